@@ -1,0 +1,58 @@
+"""Timing, measured data and tables for the benchmarks."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("TRICALIB_SHARED", ROOT.parent / "shared"))
+
+
+class MissingData(Exception):
+    """A measured data set is absent, so its table stays as it is."""
+
+
+@dataclass
+class Table:
+    """Replaces what stands between ``<!-- table: name -->`` and ``<!-- /table -->`` in the docs."""
+
+    name: str
+    header: list[str]
+    rows: list[list]
+
+    def markdown(self):
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+
+
+def _cell(value):
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    return str(value)
+
+
+def shared_file(name):
+    if not (SHARED / name).exists():
+        raise MissingData(f"{name} is absent; TRICALIB_SHARED names its folder")
+    return SHARED / name
+
+
+def real(name):
+    return dict(np.load(shared_file(f"data/{name}.npz")))
+
+
+def best_time(function, budget=0.5, repeats=7):
+    """The shortest wall time of up to ``repeats`` calls, stopping once ``budget`` is spent."""
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def rmsep(found, truth):
+    return float(np.sqrt(np.mean((np.asarray(found) - truth) ** 2)))

@@ -1,0 +1,5 @@
+"""Arrays in, arrays out: compression, contractions, least squares and factor matching."""
+
+from tricalib.algebra._matching import congruence, match_components
+
+__all__ = ["congruence", "match_components"]

@@ -1,0 +1,50 @@
+"""Noise level and rank of a matrix, from its singular values."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from tricalib._typing import Array
+
+
+@lru_cache(maxsize=256)
+def _median_singular_value(ratio: float) -> float:
+    """Median of the Marchenko-Pastur law, as a singular value over sqrt(longer side)."""
+    edges = np.linspace(1 - np.sqrt(ratio), 1 + np.sqrt(ratio), 402)
+    s = (edges[1:] + edges[:-1]) / 2
+    density = np.sqrt((edges[-1] ** 2 - s**2) * (s**2 - edges[0] ** 2)) / s
+    return float(np.interp(0.5, np.cumsum(density) / density.sum(), edges[1:]))
+
+
+def noise_edge(rows: int, columns: int, margin: float = 3.0) -> float:
+    """The largest singular value that white noise of unit deviation gives such a matrix.
+
+    ``margin`` is in Tracy-Widom units; noise exceeds the default about once in 500 draws.
+    """
+    r, c = np.sqrt(max(rows, 1)), np.sqrt(max(columns, 1))
+    return float(np.sqrt((r + c) ** 2 + margin * (r + c) * (1 / r + 1 / c) ** (1 / 3)))
+
+
+def white_noise_rank(singular_values: Array, shape: tuple[int, int]) -> tuple[int, float]:
+    """Count the singular values above the noise edge; also return the noise's deviation.
+
+    The deviation comes from the median of the values left, so at least half of them must be
+    noise. Real noise is not white, and there the count is an upper bound.
+    """
+    short, long = sorted(shape)
+    rank, sigma = 0, 0.0
+    floor = singular_values[0] * 1e-7  # what a Gram matrix or float32 input resolves
+    while rank < short:
+        rows, columns = short - rank, long - rank
+        median = _median_singular_value(round(rows / columns, 3) or 1e-3) * np.sqrt(columns)
+        sigma = float(np.median(singular_values[rank:short]) / median)
+        above = int(np.sum(singular_values > max(sigma * noise_edge(rows, columns), floor)))
+        if above <= rank:
+            break
+        rank = above
+    return rank, sigma
+
+
+def noise_level(matrix: Array) -> float:
+    """The deviation of the white noise in a matrix of low rank."""
+    return white_noise_rank(np.linalg.svd(matrix, compute_uv=False), matrix.shape)[1]
