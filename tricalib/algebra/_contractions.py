@@ -6,16 +6,32 @@ import numpy as np
 
 from tricalib._typing import Array
 
-# Cells read at a time. It bounds the memory that a pass over a memory map allocates.
-_CHUNK_CELLS = 2**22
+# Cells read at a time: few enough to stay in the cache, and to bound what a pass allocates.
+_CHUNK_CELLS = 2**19
 
 
 def chunks(X: Array) -> Iterator[tuple[slice, Array]]:
-    """Contiguous runs of samples, each with its place in ``X``."""
-    step = max(1, _CHUNK_CELLS // (X.shape[1] * X.shape[2]))
+    """Contiguous runs along axis 0, each with its place in ``X``."""
+    step = max(1, _CHUNK_CELLS * len(X) // max(X.size, 1))
     for start in range(0, len(X), step):
         rows = slice(start, start + step)
         yield rows, np.ascontiguousarray(X[rows])
+
+
+def squared_norm(X: Array) -> float:
+    """The sum of squares, in double precision."""
+    blocks = (chunk.astype(np.float64, copy=False) for _, chunk in chunks(X))
+    return float(sum(np.vdot(block, block) for block in blocks))
+
+
+def combine(X: Array, weights: Array) -> Array:
+    """One weighted sum of the samples for each column of ``weights``."""
+    weights = weights.astype(X.dtype, copy=False)
+    if X.flags.c_contiguous:
+        total = weights.T @ X.reshape(len(X), -1)
+    else:
+        total = sum(weights[rows].T @ chunk.reshape(len(chunk), -1) for rows, chunk in chunks(X))
+    return np.asarray(total, dtype=np.float64).reshape(-1, *X.shape[1:])
 
 
 def khatri_rao(A: Array, B: Array) -> Array:
@@ -31,7 +47,7 @@ def reconstruct(scores: Array, A: Array, B: Array) -> Array:
 def project(X: Array, U: Array, V: Array) -> Array:
     """``U.T @ X[k] @ V`` for every sample, in double precision."""
     result = np.empty((len(X), U.shape[1], V.shape[1]))
-    left = U.T.astype(X.dtype)
+    left = np.ascontiguousarray(U.T, dtype=X.dtype)
     for rows, chunk in chunks(X):
         result[rows] = (left @ chunk) @ V
     return result
@@ -40,6 +56,15 @@ def project(X: Array, U: Array, V: Array) -> Array:
 def diagonals(X: Array, A: Array, B: Array) -> Array:
     """``diag(A.T @ X[k] @ B)`` for every sample."""
     return np.einsum("knn->kn", project(X, A, B)).copy()
+
+
+def contract(X: Array, axis: int, first: Array, second: Array) -> Array:
+    """Contract the two other axes of ``X``, in order, with each pair of columns."""
+    K, I, J = X.shape
+    if axis == 2:
+        return np.einsum("knj,kn->jn", second.T @ X, first)
+    reduced = (X.reshape(K * I, J) @ second).reshape(K, I, -1)
+    return np.einsum("kin,in->kn" if axis == 0 else "kin,kn->in", reduced, first)
 
 
 def inverse_gram(gram: Array, rtol: float = 1e-13) -> Array:

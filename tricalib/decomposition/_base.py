@@ -36,6 +36,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     _allow_nan: ClassVar[bool] = False
     _keep_float32: ClassVar[bool] = False
+    _automatic_max_iter: ClassVar[bool] = False
 
     scores_: Array
     loadings_: Loadings
@@ -58,7 +59,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         """Refuse bad constructor arguments; methods extend this for their own."""
         check_count(self.n_components, "n_components", allow_none=True)
         if hasattr(self, "max_iter"):
-            check_count(self.max_iter, "max_iter")
+            check_count(self.max_iter, "max_iter", allow_none=self._automatic_max_iter)
         if hasattr(self, "tol"):
             check_non_negative(self.tol, "tol")
 

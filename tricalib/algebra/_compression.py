@@ -1,0 +1,160 @@
+"""Compression of a three-way array to a small core on orthonormal bases."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from tricalib._typing import Array
+from tricalib.algebra._contractions import chunks, combine, project, squared_norm
+
+# Up to this width a Gram matrix is quicker than the passes of a randomised range finder.
+_GRAM_WIDTH = 200
+# From this size on it pays to shrink the sample mode before the others.
+_MANY_CELLS = 200_000
+# The most cells that the sums of neighbouring samples may take.
+_SKETCH_CELLS = 2**24
+# Directions kept beyond the number of components, to catch what noise turns out of place.
+SPARE = 2
+
+
+class Compressed(NamedTuple):
+    """``X`` is about ``core`` multiplied by ``W``, ``U`` and ``V`` along axes 0, 1 and 2.
+
+    ``core`` is scaled as if ``X`` had unit length; ``norm`` is the length that it has.
+    """
+
+    core: Array
+    W: Array
+    U: Array
+    V: Array
+    norm: float
+
+    @property
+    def left_out(self) -> float:
+        """The share of the sum of squares that lies outside the core."""
+        return max(1 - float(np.vdot(self.core, self.core)), 0.0)
+
+    @property
+    def noise(self) -> float:
+        """The deviation, on the scale of the core, of white noise that would leave that out."""
+        sizes = np.array([len(self.W), len(self.U), len(self.V)])
+        ranks = np.array(self.core.shape)
+        freedom = sizes.prod() - ranks.prod() - ranks @ (sizes - ranks)
+        return float(np.sqrt(self.left_out / freedom)) if freedom > 0 else 0.0
+
+
+def leading_eigenvectors(gram: Array, rank: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    n = len(gram)
+    if n > 3 * rank:
+        values, vectors, found, _, failed = lapack.dsyevr(gram, range="I", il=n - rank + 1, iu=n)
+        if found == rank and not failed:
+            return values[rank - 1 :: -1], vectors[:, ::-1].copy()
+    values, vectors = np.linalg.eigh(gram)
+    return values[: -rank - 1 : -1], vectors[:, : -rank - 1 : -1].copy()
+
+
+def _orthonormal(matrix: Array) -> Array:
+    factored, reflectors, _, _ = lapack.dgeqrf(matrix)
+    return np.ascontiguousarray(lapack.dorgqr(factored, reflectors)[0])
+
+
+def row_space(matrix: Array, rank: int) -> Array:
+    """Orthonormal columns for the ``rank`` leading right singular vectors."""
+    rows, width = matrix.shape
+    rank = min(rank, rows, width)
+    if min(rows, width) > max(_GRAM_WIDTH, 4 * rank):
+        return _randomised_row_space(matrix, rank)
+    if rows < width:
+        matrix = matrix.astype(np.float64, copy=False)
+        return _orthonormal(matrix.T @ leading_eigenvectors(matrix @ matrix.T, rank)[1])
+    gram = np.zeros((width, width))
+    for _, block in chunks(matrix):
+        block = block.astype(np.float64, copy=False)
+        gram += block.T @ block
+    return leading_eigenvectors(gram, rank)[1]
+
+
+def _randomised_row_space(matrix: Array, rank: int) -> Array:
+    """Subspace iteration from a fixed random start (Halko, Martinsson and Tropp, 2011)."""
+    basis = np.random.default_rng(0).standard_normal((matrix.shape[1], rank + 6))
+    image = basis
+    for _ in range(3):
+        basis, image = _orthonormal(image), np.zeros_like(image)
+        for _, block in chunks(matrix):
+            image += block.T @ (block @ basis)
+    return _orthonormal(image @ leading_eigenvectors(basis.T @ image, rank)[1])
+
+
+def _mode_by_mode(X: Array, rank: int) -> tuple[Array, Array, Array, Array]:
+    """Truncate mode 2, the samples and mode 1, each on what the one before has left."""
+    K, I, J = X.shape
+    if J > 4 * I or (not X.flags.c_contiguous and X.mT.flags.c_contiguous):
+        core, W, V, U = _mode_by_mode(np.ascontiguousarray(X.mT), rank)
+        return np.ascontiguousarray(core.mT), W, U, V
+    rows = X.reshape(K * I, J)
+    V = row_space(rows, rank)
+    reduced = (rows @ V.astype(X.dtype, copy=False)).astype(np.float64, copy=False).reshape(K, -1)
+    W = row_space(reduced.T, rank)
+    reduced = (W.T @ reduced).reshape(-1, I, V.shape[1])
+    U = row_space(reduced.mT.reshape(-1, I), rank)
+    return U.T @ reduced, W, U, V
+
+
+def _neighbour_sums(X: Array, rank: int) -> Array:
+    """Fewer samples with the same profiles. Uneven weights keep centred data from cancelling."""
+    K, I, J = X.shape
+    count = max(rank, min(K // 8, _SKETCH_CELLS // (I * J)))
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (K, 1))
+    edges = np.linspace(0, K, count + 1).astype(int)
+    groups = map(slice, edges[:-1], edges[1:])
+    return np.concatenate([combine(X[group], weights[group]) for group in groups])
+
+
+def compress(X: Array, rank: int) -> Compressed:
+    """Reduce every mode to at most ``rank`` directions, the strongest first.
+
+    Many samples take three passes in chunks, so a memory map is never copied: profiles from
+    sums of neighbours, the sample basis from those profiles, and the rest from that basis.
+    """
+    norm = np.sqrt(squared_norm(X))
+    if X.size > _MANY_CELLS and len(X) > 2 * rank:
+        _, _, U, V = _mode_by_mode(_neighbour_sums(X, rank), rank)
+        basis = row_space(project(X, U, V).reshape(len(X), -1).T, rank)
+        core, W, U, V = _mode_by_mode(combine(X, basis), rank)
+        W = basis @ W
+    else:
+        core, W, U, V = _mode_by_mode(X, rank)
+    return Compressed(core / norm, W, U, V, float(norm))
+
+
+def working_array(X: Array, n_components: int, compressed: bool) -> Compressed:
+    """What a solver iterates on: the core, or all of ``X`` on bases that change nothing."""
+    if compressed:
+        return compress(X, n_components + SPARE)
+    norm = np.sqrt(squared_norm(X))
+    W, U, V = map(np.eye, X.shape)
+    return Compressed(np.divide(X, norm, dtype=np.float64, order="C"), W, U, V, float(norm))
+
+
+def unfold(X: Array, axis: int) -> Array:
+    """The matrix whose columns run along ``axis``."""
+    return np.moveaxis(X, axis, -1).reshape(-1, X.shape[axis])
+
+
+def numerical_ranks(core: Array) -> list[int]:
+    """The rank of each unfolding, ignoring what rounding to single precision could cause."""
+    values = [np.linalg.eigvalsh(M.T @ M) for M in (unfold(core, axis) for axis in range(3))]
+    return [int(np.sum(v > 1e-13 * v[-1])) for v in values]
+
+
+def padded(loading: Array, n_components: int) -> Array:
+    """Add orthogonal columns, which stand for components that the data do not hold."""
+    length, held = loading.shape
+    if held == n_components:
+        return loading
+    extra = np.random.default_rng(0).standard_normal((length, n_components - held))
+    if n_components <= length:
+        extra = _orthonormal(np.hstack([loading, extra]))[:, held:]
+    return np.hstack([loading, extra])

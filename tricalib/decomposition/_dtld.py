@@ -1,0 +1,187 @@
+"""Direct trilinear decomposition and generalised rank annihilation.
+
+Sanchez and Kowalski, J. Chemometrics 4 (1990) 29. Step numbers are those of its Appendix III.
+"""
+
+import numpy as np
+
+from tricalib._typing import Array, SampleShape
+from tricalib._validation import check_option
+from tricalib.algebra._compression import Compressed, row_space, unfold
+from tricalib.algebra._contractions import combine, least_squares_scores
+from tricalib.algebra._matching import unit_columns
+from tricalib.algebra._pencil import diagonalise
+from tricalib.decomposition._base import Solution
+from tricalib.decomposition._trilinear import FullRankMethod
+
+_MAX_SWEEPS = 500
+
+
+def _tucker1(R: Array, N: int) -> tuple[Array, Array]:
+    """Steps 1.1 and 1.2: the leading singular vectors of each unfolding."""
+    return row_space(unfold(R, 1), N), row_space(unfold(R, 2), N)
+
+
+def _tucker2(R: Array, N: int) -> tuple[Array, Array, int]:
+    """Steps 1.1 to 1.3 of the alternative version: least-squares bases."""
+    U, fit = row_space(unfold(R, 1), N), 0.0
+    for sweep in range(1, _MAX_SWEEPS + 1):  # noqa: B007
+        V = row_space(unfold(U.T @ R, 2), N)
+        reduced = R @ V
+        U = row_space(unfold(reduced, 1), N)
+        previous, fit = fit, float(np.sum((U.T @ reduced) ** 2))
+        if fit - previous <= 1e-6 * (1 - fit) + 1e-15:
+            break
+    return U, V, sweep
+
+
+def _resolve_pair(G: Array, U: Array, V: Array, noise: float, remedy: str) -> Solution:
+    """Steps 2 and 3, by equations 11 to 14: the appendix itself confuses the two sides."""
+    pencil = diagonalise(G[0], G[1])
+    A, B = unit_columns(pencil.A), unit_columns(pencil.B)
+    doubts: tuple[str, ...] = ()
+    if pencil.paired.any():
+        doubts = (
+            f"{pencil.paired.sum()} eigenvalues are complex, so their profiles are mixtures. Two "
+            "compounds may vary in the same ratio, n_components may be too large, or the data "
+            f"are not trilinear. {remedy}",
+        )
+    elif _mixing(G, A, B, noise) > 0.2:
+        doubts = (
+            "Two eigenvalues are nearly equal, so their profiles are not unique. Two compounds "
+            f"may vary in the same ratio, or n_components may be too large. {remedy}",
+        )
+    return Solution(U @ A, V @ B, doubts=doubts)
+
+
+def _mixing(G: Array, A: Array, B: Array, noise: float) -> float:
+    """How much of one profile the noise can turn into another, to first order."""
+    z = least_squares_scores(G, A, B)
+    gain_a, gain_b = (np.linalg.norm(np.linalg.pinv(F), axis=1) for F in (A, B))
+    separation = np.abs(np.outer(z[0], z[1]) - np.outer(z[1], z[0]))
+    disturbance = max(noise, 1e-12) * np.outer(gain_a, gain_b) * np.hypot(*z)[:, None]
+    np.fill_diagonal(disturbance, 0)
+    return float(np.max(disturbance / np.maximum(separation, 1e-100)))
+
+
+def _two_columns(weights: Array) -> Array:
+    return np.pad(weights, ((0, 0), (0, 2 - weights.shape[1])))
+
+
+class DTLD(FullRankMethod):
+    """Direct trilinear decomposition: profiles from one eigenproblem, without iterating.
+
+    It is quick and needs no start, but it reduces all samples to two, so it is noisier than
+    the iterative methods. It warns when eigenvalues are complex or nearly equal.
+
+    Parameters
+    ----------
+    n_components : int or None
+        The number of compounds; None estimates it.
+    compression : {"tucker1", "tucker2"}
+        How the bases are found: by one SVD for each mode, or by least squares.
+    compress : bool
+        Work on a small core. False works on the array itself.
+    sample_shape : (int, int) or None
+        The shape of a sample, when ``X`` holds them unfolded into rows.
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_samples, N)
+    loadings_ : (A, B)
+        Profiles of unit length in mode 1 and mode 2, largest component first.
+    n_components_, n_iter_, converged_
+
+    Examples
+    --------
+    >>> from tricalib.datasets import make_equal_ratio_study
+    >>> scores = DTLD(3).fit(make_equal_ratio_study(random_state=0).X).scores_
+    >>> (scores / scores[2]).round(1)
+    array([[2., 1., 1.],
+           [2., 2., 1.],
+           [1., 1., 1.]])
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        compression: str = "tucker1",
+        compress: bool = True,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.n_components = n_components
+        self.compression = compression
+        self.compress = compress
+        self.sample_shape = sample_shape
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option(self.compression, "compression", ("tucker1", "tucker2"))
+
+    def _solve(self, small: Compressed, N: int) -> Solution:
+        R = small.core
+        if self.compression == "tucker1":
+            (U, V), sweeps = _tucker1(R, N), 1
+            W = row_space(unfold(R, 0), 2)  # step 1.3
+        else:
+            U, V, sweeps = _tucker2(R, N)
+            W = row_space(unfold(U.T @ R @ V, 0), 2)  # step 1.4
+        G = U.T @ combine(R, _two_columns(W)) @ V  # equation 18
+        solution = _resolve_pair(G, U, V, _noise(small, U, V), "Use SWATLD or PARAFAC.")
+        return solution._replace(n_iter=sweeps)
+
+
+class GRAM(FullRankMethod):
+    """Generalised rank annihilation: one standard against one unknown.
+
+    It fails for two compounds whose ratio is the same in both samples, and warns. Given more
+    than two samples it compares the last with the mean of the others; `DTLD` uses them better.
+
+    Parameters
+    ----------
+    n_components : int or None
+        The number of compounds in both samples together; None estimates it.
+    compress : bool
+        Work on a small core. False works on the array itself.
+    sample_shape : (int, int) or None
+        The shape of a sample, when ``X`` holds them unfolded into rows.
+
+    Attributes
+    ----------
+    scores_, loadings_, n_components_, n_iter_, converged_
+        As in `DTLD`.
+
+    Examples
+    --------
+    >>> from tricalib.datasets import make_eem
+    >>> study = make_eem(1, 1, n_standards=1, n_unknowns=1, random_state=0)
+    >>> GRAM(2).fit(study.X).scores_.shape
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        compress: bool = True,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.n_components = n_components
+        self.compress = compress
+        self.sample_shape = sample_shape
+
+    def _solve(self, small: Compressed, N: int) -> Solution:
+        others = len(small.W) - 1
+        weights = np.column_stack([small.W[:-1].sum(axis=0) / np.sqrt(max(others, 1)), small.W[-1]])
+        pair = combine(small.core, weights)
+        U, V = _tucker1(pair, N)  # Appendix I
+        remedy = "Use DTLD with more samples, or PARAFAC."
+        return _resolve_pair(U.T @ pair @ V, U, V, _noise(small, U, V), remedy)
+
+
+def _noise(small: Compressed, U: Array, V: Array) -> float:
+    """The deviation of what lies outside the two bases."""
+    inside = U.T @ small.core @ V
+    freedom = len(small.W) * (len(small.U) * len(small.V) - inside[0].size)
+    return float(np.sqrt(max(1 - np.vdot(inside, inside), 0) / max(freedom, 1)))
