@@ -1,0 +1,196 @@
+"""Removal of what is not the sample's: a measured blank, or an estimated baseline."""
+
+import inspect
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tricalib._extras import require
+from tricalib._typing import Array, SampleShape
+from tricalib.preprocessing._base import SampleTransformer
+from tricalib.preprocessing._grid import regrid
+from tricalib.preprocessing._labels import coordinates, is_labelled, per_sample
+from tricalib.preprocessing._signals import fill_gaps, peak_width
+
+
+class BlankSubtraction(SampleTransformer):
+    """Subtract a blank from each sample.
+
+    Parameters
+    ----------
+    blank : matrix, number or DataArray, optional
+        One blank for all samples, or a ``DataArray`` with one for each sample name. A labelled
+        blank is cropped and interpolated to the samples' axes. By default it is the mean of
+        the standards whose concentrations are all zero.
+    axes : (array, array), optional
+        The samples' coordinates, to match plain arrays with a labelled blank.
+    sample_shape : (int, int), optional
+        The shape of a sample, for input unfolded into rows.
+
+    Attributes
+    ----------
+    blank_ : ndarray of shape (I, J) or None
+        The mean of the blank standards, where that is used.
+
+    Examples
+    --------
+    >>> X = np.array([1.0, 3.0, 5.0]).reshape(3, 1, 1)
+    >>> BlankSubtraction().fit_transform(X, [0, 1, 2]).ravel()
+    array([0., 2., 4.])
+    """
+
+    __metadata_request__fit = __metadata_request__transform = {"blank": True}  # noqa: RUF012
+
+    def __init__(
+        self, blank: Any = None, *, axes: Any = None, sample_shape: SampleShape = None
+    ) -> None:
+        self.blank = blank
+        self.axes = axes
+        self.sample_shape = sample_shape
+
+    def fit(self, X: ArrayLike, y: Any = None, blank: Any = None) -> Self:
+        """Record the grid and, if no blank is given, average the blank standards."""
+        super().fit(X)
+        if self.blank is None and blank is None:
+            self.blank_ = _mean_of_blanks(self._samples(X), y)
+        return self
+
+    def _fit(self, samples: Array, X: Any, y: Any) -> None:
+        self.axes_ = self._coordinates(X)
+        self.blank_: Array | None = None
+
+    def fit_transform(self, X: ArrayLike, y: Any = None, blank: Any = None) -> Any:
+        """Fit, then transform the same samples."""
+        return self.fit(X, y, blank).transform(X, blank)
+
+    def transform(self, X: ArrayLike, blank: Any = None) -> Any:
+        """Subtract the blank; a ``blank`` given here, one or one per sample, takes its place."""
+        samples = self._samples(X)
+        stored = self.blank_ if self.blank is None else self.blank
+        if blank is None and stored is not None and np.isscalar(stored):
+            stored = np.full(self.sample_shape_, stored)
+        blanks = per_sample("blank", blank, stored, 2, X, len(samples))
+        source = stored if blank is None else blank
+        if is_labelled(source) and self.sample_axes_:
+            if list(source.dims[-2:]) == [axis.name for axis in self.sample_axes_[::-1]]:
+                raise ValueError("The blank's axes are transposed from the samples'. Swap them.")
+        own = coordinates(source, None, blanks.shape[1:])
+        blanks = np.array([regrid(one, own, self.axes_, "The blank") for one in blanks])
+        if blanks.shape[1:] != samples.shape[1:]:
+            raise ValueError(
+                f"The blank has shape {blanks.shape[1:]} but the samples have "
+                f"{samples.shape[1:]}. Subtract it before cropping, or give both as DataArrays."
+            )
+        return self._output(samples - blanks, X)
+
+
+def _mean_of_blanks(samples: Array, y: Any) -> Array:
+    if y is not None and len(y) != len(samples):
+        raise ValueError(f"y has {len(y)} rows for {len(samples)} samples. Give one per sample.")
+    rows = [] if y is None else (np.asarray(y).reshape(len(samples), -1) == 0).all(axis=1)
+    if not np.any(rows):
+        raise ValueError(
+            "There is no blank to subtract. Pass blank=, or fit on standards of which at least "
+            "one has all its concentrations at zero."
+        )
+    return np.ma.masked_invalid(samples[rows]).mean(axis=0).filled(np.nan)
+
+
+class BaselineCorrection(SampleTransformer):
+    """Estimate the baseline under each chromatogram with pybaselines, and subtract it.
+
+    The window must hold some peak-free scans on both sides of the peaks, so correct the
+    baseline before cropping. Missing cells stay missing.
+
+    Parameters
+    ----------
+    method : str
+        The name of a method of ``pybaselines.Baseline``.
+    options : dict, optional
+        Its arguments. For a Whittaker smoother the stiffness ``lam`` is by default set from
+        the width of the standards' peaks, so that it suits any sampling rate.
+    shared : bool
+        Whether to find the peak-free scans once per run and use them at every wavelength,
+        which keeps each compound's signal bilinear. It applies to the penalised least-squares
+        methods; others always treat each wavelength alone.
+    sample_shape : (int, int), optional
+        The shape of a sample, for input unfolded into rows.
+
+    Attributes
+    ----------
+    options_ : dict
+        The arguments used.
+
+    Examples
+    --------
+    >>> scans = np.arange(100.0)
+    >>> peak = np.exp(-0.5 * ((scans - 50) / 3) ** 2)
+    >>> run = np.outer(peak + 0.01 * scans, [1, 2])
+    >>> BaselineCorrection().fit_transform([run]).max(axis=1).round(2)
+    array([[1., 2.]])
+    """
+
+    def __init__(
+        self,
+        method: str = "arpls",
+        options: dict[str, Any] | None = None,
+        *,
+        shared: bool = True,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.method = method
+        self.options = options
+        self.shared = shared
+        self.sample_shape = sample_shape
+
+    def _fit(self, samples: Array, X: Any, y: Any) -> None:
+        pybaselines = require("pybaselines", "Baseline correction")
+        function = getattr(pybaselines.Baseline, str(self.method), None)
+        accepted = inspect.signature(function).parameters if callable(function) else {}
+        if "data" not in accepted:
+            raise ValueError(
+                f"method must name a method of pybaselines.Baseline, such as 'arpls', 'asls' or "
+                f"'snip'; got {self.method!r}."
+            )
+        if not isinstance(self.options, dict | None):
+            raise ValueError(f"options must be a dict of arguments; got {self.options!r}.")
+        options = dict(self.options or {})
+        if unknown := sorted(set(options) - set(accepted)):
+            takes = [name for name in accepted if name not in ("self", "data")]
+            raise ValueError(f"options has {unknown}, but {self.method} takes only {takes}.")
+        if self.method in _WHITTAKER and options.get("diff_order", 2) == 2:
+            # The smoother's reach is lam ** (1 / 4) scans. Beyond the cap it is singular.
+            options.setdefault("lam", min((_REACH * peak_width(samples)) ** 4, 1e11))
+        self.options_ = options
+
+    def _apply(self, samples: Array) -> Array:
+        pybaselines = require("pybaselines", "Baseline correction")
+        if samples.shape[1] < 3:  # a straight baseline passes through every point
+            return samples * 0.0
+        fitter = pybaselines.Baseline(np.arange(float(samples.shape[1])))
+        with warnings.catch_warnings():
+            # Raised for a channel without noise or without peaks, whose baseline is exact.
+            warnings.filterwarnings("ignore", "almost all baseline points")
+            return np.array([run - self._baseline(fitter, fill_gaps(run)) for run in samples])
+
+    def _baseline(self, fitter: Any, run: Array) -> Array:
+        """The baseline of one run, found at unit scale as pybaselines has absolute tolerances."""
+        offset = np.median(run, axis=0)
+        scale = np.abs(run - offset).max()
+        if scale == 0:
+            return run
+        channels = (run - offset).T / scale
+        if self.shared and self.method.removeprefix("pspline_") in _WHITTAKER:
+            lines, _ = fitter.collab_pls(
+                channels, method=self.method, method_kwargs=dict(self.options_)
+            )
+        else:
+            estimate = getattr(fitter, self.method)
+            lines = [estimate(c, **self.options_)[0] if c.any() else c for c in channels]
+        return offset + scale * np.transpose(lines)
+
+
+_WHITTAKER = ("asls", "airpls", "arpls", "iarpls", "aspls", "psalsa", "derpsalsa", "lsrpls")
+_REACH = 3.0  # in peak widths: enough to bridge a cluster of overlapped peaks

@@ -1,0 +1,58 @@
+"""Operations along the first axis of a matrix: filling gaps, resampling, measuring peaks."""
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import gaussian_filter1d
+
+from tricalib._typing import Array
+
+
+def fill_gaps(matrix: Array) -> Array:
+    """A copy with NaN bridged by straight lines down each column; empty columns become zero."""
+    filled, missing = matrix.copy(), np.isnan(matrix)
+    for column in np.flatnonzero(missing.any(axis=0)):
+        gap, known = np.flatnonzero(missing[:, column]), np.flatnonzero(~missing[:, column])
+        filled[gap, column] = np.interp(gap, known, matrix[known, column]) if len(known) else 0
+    return filled
+
+
+def resample(matrix: Array, old: Array, new: Array, slack: float = 0.0) -> Array:
+    """Rows at the coordinates ``new``, by a cubic spline; beyond the ends, the end rows.
+
+    A spline is linear in the data, so a bilinear matrix stays bilinear. A point within
+    ``slack`` of a measured one is copied, and one next to a missing cell is missing.
+    """
+    order = np.argsort(old)
+    old, matrix = old[order], matrix[order]
+    new = np.clip(new, old[0], old[-1])
+    below = np.searchsorted(old, new + slack, side="right") - 1
+    result = matrix[below]
+    between = new - old[below] > slack
+    if between.any():
+        spline = make_interp_spline(old, fill_gaps(matrix), k=min(3, len(old) - 1))
+        missing = np.isnan(result[between]) | np.isnan(matrix[below[between] + 1])
+        result[between] = np.where(missing, np.nan, spline(new[between]))
+    return result
+
+
+def peak_width(runs: Array) -> float:
+    """The full width at half height, in scans, of the peaks that dominate the runs.
+
+    The energy of a Gaussian's slope over that of its curvature is 2/3 of its variance, which
+    neither overlap nor a slow baseline changes much. Smoothing keeps the noise out of both.
+    """
+    runs = np.array([fill_gaps(run) for run in runs])
+    runs /= np.abs(runs).max() or 1.0
+    if runs.shape[2] > 3:
+        steps = np.diff(runs, axis=1).reshape(-1, runs.shape[2])
+        runs = runs @ np.linalg.eigh(steps.T @ steps)[1][:, -3:]
+    smoothing, deviation = max(1.0, runs.shape[1] / 20), 1.0
+    for _ in range(6):
+        slope = np.diff(gaussian_filter1d(runs, smoothing, axis=1, mode="nearest"), axis=1)
+        curvature = np.sum(np.diff(slope, axis=1) ** 2)
+        if not curvature > 0:
+            break
+        variance = 1.5 * np.sum(slope**2) / curvature - smoothing**2
+        deviation = float(np.clip(np.sqrt(max(variance, 0)), 1, max(1, runs.shape[1] / 4)))
+        smoothing = max(1.0, deviation / 2)
+    return 2.355 * deviation
