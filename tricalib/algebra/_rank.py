@@ -8,9 +8,12 @@ from tricalib.algebra._noise import noise_edge
 
 # Scatter, drift and non-linearity add directions that fade by factors of 1 to 6 in sum of
 # squares. The step from the last compound down to them is an order of magnitude or more.
-_GAP_TO_STRUCTURE = 10.0
-# White noise has a known ceiling, so a smaller step down to it is proof enough.
-_GAP_TO_NOISE = 3.0
+_GAP = 10.0
+# They also linger just above the noise: two directions within this factor of it betray them.
+_ABOVE_NOISE = 3.0
+# Whatever the gaps, more than this share of the signal is too much to be such artefacts.
+_MOST_LEFT_OUT = 0.02
+_MOST = 24
 _ROUNDING = 1e-13
 
 
@@ -28,22 +31,36 @@ def _gains(X: Array, rank: int) -> tuple[Array, Array]:
     return np.maximum(gains, _ROUNDING), np.maximum(ceilings * small.noise**2, _ROUNDING)
 
 
+def _count(gains: Array, noise: Array) -> int | None:
+    """The count that these directions prove, or None if more of them must be seen."""
+    signal = int(np.argmin(np.append(gains > noise, False)))
+    strong = int(np.argmin(np.append(gains > _ABOVE_NOISE * noise, False)))
+    if strong == len(gains):
+        return None
+    if signal - strong <= 1 and signal < len(gains):
+        return max(signal, 1)
+    return _last_gap(gains[: signal + 1], noise[: signal + 1])
+
+
+def _last_gap(gains: Array, noise: Array) -> int:
+    gaps = gains[:-1] / gains[1:]
+    last = int(np.flatnonzero(gaps >= min(_GAP, 0.7 * gaps.max()))[-1]) + 1
+    from_here_on = np.cumsum(np.maximum(gains - noise, 0)[::-1])
+    return max(last, int(np.sum(from_here_on > _MOST_LEFT_OUT * from_here_on[-1])))
+
+
 def count_components(X: Array) -> int:
-    """The last direction that stands clear of those after it. ``X`` must be complete."""
+    """How many compounds a complete array holds.
+
+    Where the signal drops straight into white noise, that is every direction above the noise.
+    Real data fade into it slowly, and there it is the last direction before a wide gap.
+    """
     limit = sorted(X.shape)[1]
     if limit == 1:
         return 1
     # Enough must stay outside the core to tell the noise level.
-    ceiling = max(limit - 1, 2) if min(X.shape) == 1 else limit + 1
+    ceiling = min(max(limit * 2 // 3, 2) if len(X) == 1 else limit + 1, _MOST)
     rank = min(10, ceiling)
-    while True:
-        gains, noise = _gains(X, rank)
-        signal = gains > noise
-        gaps = gains[:-1] / gains[1:]
-        clear = signal[:-1] & (gaps >= np.where(signal[1:], _GAP_TO_STRUCTURE, _GAP_TO_NOISE))
-        count = int(np.flatnonzero(clear)[-1] if clear.any() else np.argmax(gaps)) + 1
-        # Directions at the end that still outweigh all that is left out may be compounds.
-        unfinished = signal[-1] and gains[-1] > 3 * noise[-1]
-        if not unfinished or rank >= min(ceiling, 40):
-            return min(count, limit)
+    while (count := _count(*(gains := _gains(X, rank)))) is None and rank < ceiling:
         rank = min(2 * rank, ceiling)
+    return min(count or _last_gap(*gains), limit)

@@ -5,7 +5,7 @@ Sanchez and Kowalski, J. Chemometrics 4 (1990) 29. Step numbers are those of its
 
 import numpy as np
 
-from tricalib._typing import Array, SampleShape
+from tricalib._typing import Array, Loadings, SampleShape
 from tricalib._validation import check_option
 from tricalib.algebra._compression import Compressed, row_space, unfold
 from tricalib.algebra._contractions import combine, least_squares_scores
@@ -66,6 +66,14 @@ def _mixing(G: Array, A: Array, B: Array, noise: float) -> float:
 
 def _two_columns(weights: Array) -> Array:
     return np.pad(weights, ((0, 0), (0, 2 - weights.shape[1])))
+
+
+def solve_directly(R: Array, N: int) -> tuple[Loadings, float]:
+    """Profiles to start another method from, and the share of ``R`` outside their span."""
+    U, V = _tucker1(R, N)
+    inside = U.T @ R @ V
+    pencil = diagonalise(*combine(inside, _two_columns(row_space(unfold(inside, 0), 2))))
+    return (U @ pencil.A, V @ pencil.B), 1 - float(np.vdot(inside, inside))
 
 
 class DTLD(FullRankMethod):

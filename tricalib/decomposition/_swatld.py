@@ -9,14 +9,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tricalib._typing import Array, SampleShape, Seed
-from tricalib._validation import make_rng
+from tricalib._validation import check_count, check_option, make_rng
 from tricalib.algebra._compression import Compressed
 from tricalib.algebra._contractions import contract, diagonals
+from tricalib.algebra._gauss_newton import ROUNDING
 from tricalib.algebra._matching import unit_columns
 from tricalib.decomposition._base import Solution
+from tricalib.decomposition._dtld import solve_directly
 from tricalib.decomposition._trilinear import FullRankMethod
 
-MODE = ["lev", 0.99, 1.0]
+# A loss this many times what the bases alone leave out calls for another start.
+_POOR_FIT = 1.5
 
 
 def _dual(F: Array) -> Array:
@@ -36,7 +39,7 @@ def _score_filters(C: Array, noise: float) -> tuple[Array, Array, Array]:
     plain = C / np.maximum((C * C).sum(axis=0), 1e-100)
     left, values, right, _ = lapack.dgesdd(C, full_matrices=0)
     kept = values > max(noise, 1e-8 * values[0])
-    separable = (right[kept] ** 2).sum(axis=0) > MODE[1]
+    separable = (right[kept] ** 2).sum(axis=0) > 0.99
     return plain, (left[:, kept] / values[kept]) @ right[kept], separable
 
 
@@ -51,12 +54,13 @@ def _blend(
 
 def _iterate(
     small: Compressed, A: Array, B: Array, weighted: bool, tol: float, max_iter: int
-) -> Solution:
+) -> tuple[Solution, float]:
+    """Alternate from one start; return the profiles and the loss."""
     X, half = small.core, np.array(0.5)
-    noise = MODE[2] * small.noise * np.sqrt(len(small.W) + len(small.U) + len(small.V))
+    noise = small.noise * np.sqrt(len(small.W) + len(small.U) + len(small.V))
     A, B = unit_columns(A), unit_columns(B)
     A_dual, B_dual = _dual(A), _dual(B)
-    loss = np.inf
+    loss, settled = np.inf, 0
     for n_iter in range(1, max_iter + 1):
         if weighted:
             C = _blend(X, 0, (A, A_dual), (B_dual, B), half)  # equation 11
@@ -64,9 +68,10 @@ def _iterate(
             C = contract(X, 0, A_dual, B_dual)
         fitted = (C.T @ C) * (A.T @ A) * (B.T @ B)
         previous, loss = loss, 1 - 2 * np.vdot(contract(X, 0, A, B), C) + fitted.sum()
-        # The loss is not monotone, so the test of section 5.2 is on the size of its change.
-        if abs(loss - previous) <= tol * loss + 1e-15:
-            return Solution(A, B, n_iter)
+        # The test of section 5.2, twice running: the loss is not monotone, and pauses as it turns.
+        settled = settled + 1 if abs(loss - previous) <= tol * loss + ROUNDING / 4 else 0
+        if settled == 2:
+            return Solution(A, B, n_iter), loss
         C_plain, C_dual, separable = _score_filters(C, noise)
         if weighted:
             weight = 1 - 0.5 * separable
@@ -79,7 +84,7 @@ def _iterate(
             B_dual = _dual(B)
             A = unit_columns(contract(X, 1, C_dual, B_dual))
         A_dual = _dual(A)
-    return Solution(A, B, max_iter, converged=False)
+    return Solution(A, B, max_iter, converged=False), loss
 
 
 class _Alternating(FullRankMethod):
@@ -89,23 +94,43 @@ class _Alternating(FullRankMethod):
         self,
         n_components: int | None = None,
         *,
+        init: str = "direct",
+        n_init: int = 3,
         tol: float = 1e-6,
-        max_iter: int = 3000,
+        max_iter: int = 1000,
         compress: bool = True,
         random_state: Seed = 0,
         sample_shape: SampleShape = None,
     ) -> None:
         self.n_components = n_components
+        self.init = init
+        self.n_init = n_init
         self.tol = tol
         self.max_iter = max_iter
         self.compress = compress
         self.random_state = random_state
         self.sample_shape = sample_shape
 
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option(self.init, "init", ("direct", "random"))
+        check_count(self.n_init, "n_init")
+
     def _solve(self, small: Compressed, N: int) -> Solution:
         rng = make_rng(self.random_state)
-        A, B = (basis.T @ rng.uniform(size=(len(basis), N)) for basis in (small.U, small.V))
-        return _iterate(small, A, B, self._weighted, self.tol, self.max_iter)
+        direct, out_of_reach = solve_directly(small.core, N)
+        runs = []
+        for attempt in range(self.n_init):
+            A, B = direct
+            if attempt or self.init == "random":  # step 1
+                A, B = (F.T @ rng.uniform(size=(len(F), N)) for F in (small.U, small.V))
+            runs.append(_iterate(small, A, B, self._weighted, self.tol, self.max_iter))
+            solution, loss = runs[-1]
+            if solution.converged and loss <= _POOR_FIT * out_of_reach + ROUNDING:
+                break
+        best = min(loss for _, loss in runs)
+        fair = [run for run in runs if run[1] <= _POOR_FIT * best + ROUNDING] or runs
+        return min(fair, key=lambda run: (not run[0].converged, run[1]))[0]
 
 
 class SWATLD(_Alternating):
@@ -119,13 +144,17 @@ class SWATLD(_Alternating):
     ----------
     n_components : int or None
         At least the number of compounds; None estimates it.
+    init : {"direct", "random"}
+        The first start: the direct trilinear decomposition, or the paper's random profiles.
+    n_init : int
+        The most starts to try. Random ones follow when a run fits poorly or does not converge.
     tol : float
         Stop when the residual sum of squares changes by less than this fraction.
     max_iter : int
     compress : bool
         Iterate on a small core. False is the paper's iteration on the array itself.
     random_state : int, Generator or None
-        Seeds the start.
+        Seeds the random starts.
     sample_shape : (int, int) or None
         The shape of a sample, when ``X`` holds them unfolded into rows.
 
