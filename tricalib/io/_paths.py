@@ -1,0 +1,71 @@
+"""Finding the files that a sheet names, on whichever system the sheet was written."""
+
+import difflib
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from tricalib.io._problems import Refusal, quoted
+
+
+def fold(text: str) -> str:
+    """``text`` without the differences of letter case, Unicode form and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+class Finder:
+    """Resolves names against the folder of a sheet."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._listings: dict[Path, dict[str, list[str]]] = {}
+
+    def find(self, name: str, suggest: bool = True) -> tuple[Path, bool]:
+        """The file, and whether it was found beside the sheet instead of where it was said."""
+        if os.path.exists(self.folder / name):
+            return self.folder / name, False
+        text = name.replace("\\", "/")
+        parts = [part.strip() for part in text.split("/") if part.strip()]
+        start = Path(self.folder.absolute().anchor) if text.startswith("/") else self.folder
+        if found := self._descend(start, parts):
+            return found, False
+        if re.match(r"[A-Za-z]:/|/", text):  # a full path on the computer it came from
+            for skipped in range(1, len(parts)):
+                if found := self._descend(self.folder, parts[skipped:]):
+                    return found, True
+        hint = "Paths are taken from the folder of the sheet."
+        if suggest and parts and (parent := self._descend(start, parts[:-1])):
+            listing = self._listing(parent)
+            if close := difflib.get_close_matches(fold(parts[-1]), listing, n=1, cutoff=0.7):
+                hint = f"The nearest name in its folder is {quoted(listing[close[0]][0])}."
+        raise Refusal(f"the file {name[:300]!r} is missing. {hint}")
+
+    def _descend(self, path: Path, parts: list[str]) -> Path | None:
+        for part in parts:
+            if not os.path.exists(path / part):
+                matches = self._listing(path).get(fold(part), [])
+                same_case = [m for m in matches if _composed(m) == _composed(part)]
+                matches = same_case or matches
+                if len(matches) > 1:
+                    raise Refusal(f"{quoted(part)} may be any of {matches}. Write it exactly.")
+                if not matches:
+                    return None
+                part = matches[0]
+            path = path / part
+        return path
+
+    def _listing(self, folder: Path) -> dict[str, list[str]]:
+        if folder not in self._listings:
+            listing = self._listings[folder] = {}
+            try:
+                names = sorted(os.listdir(folder))
+            except (OSError, ValueError):
+                names = []
+            for name in names:
+                listing.setdefault(fold(name), []).append(name)
+        return self._listings[folder]
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text)

@@ -1,0 +1,161 @@
+"""The cells of a sample sheet, from its header row down."""
+
+import csv
+import re
+import unicodedata
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from tricalib.io._numbers import usual_decimal
+from tricalib.io._paths import Finder, fold
+from tricalib.io._problems import MAX_SHEET_BYTES, MAX_SHEET_ROWS, Refusal, check_limit
+from tricalib.io._source import decode_unicode, identify, read_bytes, split_lines
+from tricalib.io._workbook import Cell, read_workbook
+
+Rows = list[tuple[int, list[Cell]]]
+
+_ROLES = {
+    "file": "file|files|filename|filepath|datafile|path|datei|dateiname|fichier|archivo",
+    "sample": "sample|samplename|sampleid|name|label",
+    "blank": "blank|blankfile|blankfilename",
+    "dilution": "dilution|dilutionfactor|dilfactor",
+    "type": "type|sampletype|role",
+    "remark": "notes?|comments?|remarks?|description|date|operator|analyst|vial|position|id|batch",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp1258"),
+    *("cp874", "cp932", "gbk", "cp949", "cp950", "cp850", "mac_roman"),
+)
+
+
+class SheetCells(NamedTuple):
+    """The header and the rows below it, each with its row number."""
+
+    rows: Rows
+    usual_decimal: str = "."
+    assumed_encoding: str | None = None
+
+
+def as_text(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def role_of(heading: Cell) -> str | None:
+    """What a column is for; None for an analyte."""
+    word = re.sub(r"\(.*\)|[\s_.:*-]", "", fold(as_text(heading)[:100]))
+    return next((role for role, words in _ROLES.items() if re.fullmatch(words, word)), None)
+
+
+def read_cells(path: Path, worksheet: str | None, encoding: str | None) -> SheetCells:
+    container, size = identify(path)
+    if container not in ("text", "xlsx"):
+        raise Refusal(
+            "this is a data file, not a sheet. Name the CSV or xlsx that lists the files."
+        )
+    check_limit(size, MAX_SHEET_BYTES, "bytes")
+    if container == "xlsx":
+        return _from_workbook(path, worksheet)
+    data = read_bytes(path)
+    if (text := decode_unicode(data)) is not None:
+        return _from_text(text)
+    if encoding:
+        return _from_text(data.decode(encoding, errors="replace"))
+    return _from_code_page(data, Finder(path.parent))
+
+
+def _no_header() -> Refusal:
+    return Refusal(
+        "no row has a column named 'file'. The sheet needs that column, and one for each analyte.",
+        1,
+    )
+
+
+def _from_header(rows: Rows) -> Rows:
+    """The filled rows from the header on. A title block may say "File" too, but is narrower."""
+    rows = [(number, cells) for number, cells in rows if any(cell != "" for cell in cells)]
+    check_limit(len(rows), MAX_SHEET_ROWS, "rows")
+    headers = [i for i, (_, cells) in enumerate(rows[:200]) if "file" in map(role_of, cells[:500])]
+    if not headers:
+        return []
+    header = rows[max(reversed(headers), key=lambda i: sum(c != "" for c in rows[i][1]))][1]
+    start = next(i for i in headers if rows[i][1] == header)
+    return [rows[start], *(row for row in rows[start:] if row[1] != header)]
+
+
+def _from_workbook(path: Path, worksheet: str | None) -> SheetCells:
+    sheets = read_workbook(path, worksheet)
+    found = {
+        title: rows
+        for title, table in sheets.items()
+        if any("file" in map(role_of, row[:500]) for row in table[:200])
+        and (rows := _from_header(list(enumerate(table, start=1))))
+    }
+    if len(found) > 1:
+        raise Refusal(f"the worksheets {[*found]} all list files. Choose one with sheet_name.")
+    if not found:
+        raise _no_header()
+    return SheetCells(found.popitem()[1])
+
+
+def _from_text(text: str) -> SheetCells:
+    lines = split_lines(text)
+    check_limit(sum(bool(line.strip(" ,;\t")) for line in lines), MAX_SHEET_ROWS, "rows")
+    readings = [(s, rows) for s in "\t;,|" if (rows := _from_header(_split(lines, s)))]
+    if not readings:
+        raise _no_header()
+    separator, rows = max(readings, key=lambda reading: len(reading[1][0][1]))
+    for number, cells in rows:
+        # An unclosed quote swallows the rows after it into one cell.
+        if any("\n" in str(cell) for cell in cells):
+            try:
+                rest = (line + "\n" for line in lines[number - 1 :])
+                next(csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True))
+            except csv.Error:
+                raise Refusal(
+                    "a quotation mark is not closed. Close or remove it.", number
+                ) from None
+    return SheetCells(rows, usual_decimal(separator))
+
+
+def _split(lines: list[str], separator: str) -> Rows:
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    rows: Rows = []
+    number = 1
+    try:
+        for cells in reader:
+            rows.append((number, [cell.strip() for cell in cells]))
+            number = reader.line_num + 1
+    except csv.Error:
+        raise Refusal("a cell is too long, or a quotation mark is not closed.", number) from None
+    return rows
+
+
+def _from_code_page(data: bytes, finder: Finder) -> SheetCells:
+    """Read the sheet in the code page in which most of its files exist."""
+    readings = []
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            try:
+                cells = _from_text(data.decode(page))
+            except Refusal:
+                if not readings:
+                    raise
+                continue
+            column = [role_of(cell) for cell in cells.rows[0][1]].index("file")
+            names = [as_text(row[column]) for _, row in cells.rows[1:] if len(row) > column]
+            found = [_exists(finder, name) for name in names if not name.isascii()]
+            if all(found):
+                text = "".join(as_text(cell) for _, row in cells.rows for cell in row)
+                letters = any(unicodedata.category(c)[0] == "L" and c > "\xb5" for c in text)
+                return cells._replace(assumed_encoding=page if letters and not found else None)
+            readings.append((sum(found), cells._replace(assumed_encoding=page)))
+    return max(readings, key=lambda reading: reading[0])[1]
+
+
+def _exists(finder: Finder, name: str) -> bool:
+    try:
+        finder.find(name, suggest=False)
+    except Refusal:
+        return False
+    return True
