@@ -22,6 +22,8 @@ from tricalib.preprocessing._signals import fill_gaps, peak_width, resample
 # A pattern below this share of the signal may be the detector's non-linearity, not a compound.
 _MINOR = 0.05
 _MAX_INTERFERENTS = 8
+# The standards do not fix a pattern of shifts that changes their misfit by less than this.
+_FLAT = 0.01
 
 
 class RetentionAlignment(SampleTransformer):
@@ -107,7 +109,7 @@ class RetentionAlignment(SampleTransformer):
             noise = float(np.median(np.abs(np.diff(run, 4, axis=0)))) / 5.6 if len(run) > 4 else 0
         gain = np.exp(-0.5) / smoothing  # the filter's largest, over all frequencies
         slope = gaussian_filter1d(run, smoothing, axis=0, order=1, mode="nearest")
-        return slope, max(noise, 1e-9) * gain
+        return _without(_trend(len(run)), slope), max(noise, 1e-9) * gain
 
     def shifts(self, X: ArrayLike) -> Array:
         """How many scans later than the standards each run elutes.
@@ -146,17 +148,18 @@ class RetentionAlignment(SampleTransformer):
         sizes = sizes[sizes > noise * noise_edge(*slope.shape)][:_MAX_INTERFERENTS]
         n_steps = int(np.ceil(8 * self.max_shift_ / self.peak_width_))
         grid = np.linspace(-self.max_shift_, self.max_shift_, 2 * n_steps + 1)
-        best, best_share = 0.0, 0.0
+        detectable = (noise * (4 + np.sqrt(len(spline(0.0))))) ** 2
+        best, least = 0.0, 1.0  # a match must halve the misfit, and so must each later one
         # Minor foreign patterns may be the analytes' own, so each count of interferents is tried.
         for count in range(len(sizes) + 1):
-            interferents = foreign[:, :count]
-            rest = known - interferents @ (interferents.T @ known)
+            interferents = np.c_[_trend(len(run)), foreign[:, :count]]
+            rest = _without(interferents, known)
             if count < len(sizes) and sizes[count] > _MINOR * np.linalg.norm(rest):
                 continue
             shift, explained = _match(rest, interferents, spline, grid)
-            share = explained / (np.sum(rest**2) + np.sum(sizes[count:] ** 2) or 1.0)
-            if explained > (noise * (4 + np.sqrt(len(spline(0.0))))) ** 2 and share > best_share:
-                best, best_share = shift, share
+            misfit = 1 - explained / (np.sum(rest**2) + np.sum(sizes[count:] ** 2) or 1.0)
+            if explained > detectable and misfit < least / 2:
+                best, least = shift, misfit
         return best
 
     def _apply(self, samples: Array) -> Array:
@@ -171,7 +174,7 @@ def _match(run: Array, interferents: Array, spline: Any, grid: Array) -> tuple[f
 
     def loss(shift: float) -> float:
         moved = spline(np.clip(scans - shift, 0, scans[-1]))
-        moved = (moved - interferents @ (interferents.T @ moved)).reshape(len(moved), -1)
+        moved = _without(interferents, moved).reshape(len(moved), -1)
         products = moved @ run.ravel()
         return -float(products @ np.linalg.lstsq(moved @ moved.T, products, rcond=1e-10)[0])
 
@@ -181,39 +184,59 @@ def _match(run: Array, interferents: Array, spline: Any, grid: Array) -> tuple[f
     return float(result.x), -float(result.fun)
 
 
+def _trend(length: int) -> Array:
+    """An orthonormal basis of straight lines: the slopes of a curved baseline."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, length), 2))[0]
+
+
+def _without(basis: Array, runs: Array) -> Array:
+    return runs - basis @ (basis.T @ runs)
+
+
+def _moved(runs: Array, shifts: Array) -> Array:
+    scans = np.arange(float(runs.shape[1]))
+    moved = [resample(run, scans, scans + shift) for run, shift in zip(runs, shifts, strict=True)]
+    return _without(_trend(len(scans)), np.array(moved))
+
+
 def _align_together(runs: Array, max_shift: float) -> Array:
-    """Shift runs of N compounds until they are mixtures of N patterns.
+    """Shift runs of N compounds until they are mixtures of N patterns and of N elution profiles.
 
     Gauss-Newton steps go from blurred runs to sharp ones. They leave alone what the data do not
     fix: the common shift, and that between groups of standards with no compound in common.
     """
-    n, I, N = runs.shape
-    scans, shifts = np.arange(float(I)), np.zeros(n)
-
-    def moved(source: Array) -> Array:
-        return np.array(
-            [resample(r, scans, scans + s) for r, s in zip(source, shifts, strict=True)]
-        )
-
-    for blur in (max_shift / 2, max_shift / 4, max_shift / 8, 0):
+    n, _, N = runs.shape
+    shifts = np.zeros(n)
+    for blur in (max_shift, max_shift / 2, max_shift / 4, max_shift / 8, 0):
         blurred = gaussian_filter1d(runs, blur, axis=1, mode="constant") if blur else runs
         for _ in range(10):
-            current = moved(blurred)
-            rates = np.gradient(current, axis=1).reshape(n, -1)
-            lengths = np.linalg.norm(rates, axis=1, keepdims=True)
-            rates, current = rates / lengths, current.reshape(n, -1) / lengths
-            amounts, sizes, _ = np.linalg.svd(current, full_matrices=False)
-            amounts = amounts[:, : min(N, int(np.sum(sizes > _MINOR * sizes[0])))]
-            outside = np.eye(n) - amounts @ amounts.T
-            curvatures, directions = np.linalg.eigh(outside * (rates @ rates.T))
-            fixed = curvatures > 0.02
-            gradient = np.sum((outside @ current) * rates, axis=1) @ directions[:, fixed]
+            current = _moved(blurred, shifts)
+            rates = np.gradient(current, axis=1)
+            lengths = np.linalg.norm(rates, axis=(1, 2), keepdims=True)
+            current, rates = current / lengths, rates / lengths
+            by_run = _misfit(current.reshape(n, 1, -1), rates.reshape(n, 1, -1), N)
+            by_profile = _misfit(current.mT, rates.mT, N)
+            curvatures, directions = np.linalg.eigh(by_run[0] + by_profile[0])
+            fixed = curvatures > _FLAT
+            gradient = (by_run[1] + by_profile[1]) @ directions[:, fixed]
             step = -directions[:, fixed] @ (gradient / curvatures[fixed])
             shifts = np.clip(shifts + step, -max_shift, max_shift)
             if np.abs(step).max() < 1e-3:
                 break
-    shifts -= shifts.mean()
-    return moved(runs)
+    shifts = _without(directions[:, curvatures < _FLAT], shifts)
+    return _moved(runs, shifts - shifts.mean())
+
+
+def _misfit(rows: Array, rates: Array, rank: int) -> tuple[Array, Array]:
+    """Curvature and gradient, over the runs' shifts, of the distance of all rows from ``rank``."""
+    n, per_run, length = rows.shape
+    rows, rates = rows.reshape(-1, length), rates.reshape(-1, length)
+    amounts, sizes, patterns = np.linalg.svd(rows, full_matrices=False)
+    rank = min(rank, int(np.sum(sizes > _MINOR * sizes[0])))
+    outside = np.eye(len(rows)) - amounts[:, :rank] @ amounts[:, :rank].T
+    rates = _without(patterns[:rank].T, rates.T).T
+    curvature = (outside * (rates @ rates.T)).reshape(n, per_run, n, per_run).sum(axis=(1, 3))
+    return curvature, ((outside @ rows) * rates).reshape(n, -1).sum(axis=1)
 
 
 def _template(aligned: Array) -> Array:

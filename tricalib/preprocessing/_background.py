@@ -14,6 +14,9 @@ from tricalib.preprocessing._grid import regrid
 from tricalib.preprocessing._labels import coordinates, is_labelled, per_sample
 from tricalib.preprocessing._signals import fill_gaps, peak_width
 
+_WHITTAKER = ("asls", "airpls", "arpls", "iarpls", "aspls", "psalsa", "derpsalsa", "lsrpls")
+_REACH = 2.0  # in peak widths: enough to bridge a cluster of overlapped peaks
+
 
 class BlankSubtraction(SampleTransformer):
     """Subtract a blank from each sample.
@@ -73,9 +76,9 @@ class BlankSubtraction(SampleTransformer):
             stored = np.full(self.sample_shape_, stored)
         blanks = per_sample("blank", blank, stored, 2, X, len(samples))
         source = stored if blank is None else blank
-        if is_labelled(source) and self.sample_axes_:
-            if list(source.dims[-2:]) == [axis.name for axis in self.sample_axes_[::-1]]:
-                raise ValueError("The blank's axes are transposed from the samples'. Swap them.")
+        swapped = [axis.name for axis in (self.sample_axes_ or ())[::-1]]
+        if is_labelled(source) and list(source.dims[-2:]) == swapped:
+            raise ValueError("The blank's axes are transposed from the samples'. Swap them.")
         own = coordinates(source, None, blanks.shape[1:])
         blanks = np.array([regrid(one, own, self.axes_, "The blank") for one in blanks])
         if blanks.shape[1:] != samples.shape[1:]:
@@ -190,7 +193,3 @@ class BaselineCorrection(SampleTransformer):
             estimate = getattr(fitter, self.method)
             lines = [estimate(c, **self.options_)[0] if c.any() else c for c in channels]
         return offset + scale * np.transpose(lines)
-
-
-_WHITTAKER = ("asls", "airpls", "arpls", "iarpls", "aspls", "psalsa", "derpsalsa", "lsrpls")
-_REACH = 3.0  # in peak widths: enough to bridge a cluster of overlapped peaks
