@@ -1,21 +1,42 @@
 """PARAFAC: the trilinear model fitted by least squares."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tricalib._typing import Array, SampleShape, Seed
 from tricalib._validation import check_count, check_option, make_rng
+from tricalib.algebra._contractions import chunks, diagonals, least_squares_scores
 from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._rank import count_components
-from tricalib.decomposition._base import Decomposition, Solution
+from tricalib.decomposition._axes import Axes, constrained_axes
+from tricalib.decomposition._base import Decomposition
+from tricalib.decomposition._constrained_descent import Constraints
+from tricalib.decomposition._constrained_trilinear import (
+    check_known,
+    constrained_scores,
+    count_observed,
+    fit_constrained,
+    oriented,
+)
 from tricalib.decomposition._least_squares import Fit, alternate, fit_trilinear
 from tricalib.decomposition._trilinear import ONE_SAMPLE
 
 # Two components whose triple cosine is below this mostly cancel (Krijnen, 1993).
 _DEGENERATE = -0.85
+# A component of which a sample shows less than this share cannot be measured in it.
+_LEAST_SEEN = 0.02
+_NOTHING_POSITIVE = (
+    "No non-negative component fits the data, so all scores are zero. Check the sign of the "
+    "signal, or drop non_negative."
+)
 
 
-def _doubts(scores: Array, A: Array, B: Array) -> tuple[str, ...]:
-    if len(scores) == 1 and np.sum(np.abs(scores) > 1e-7 * np.abs(scores).max()) > 1:
+def _doubts(scores: Array, A: Array, B: Array, rules: Constraints) -> tuple[str, ...]:
+    known = any(rules.fixed(axis, A.shape[1]).all() for axis in rules.known)
+    if len(scores) == 1 and not known and np.sum(np.abs(scores) > 1e-7 * np.abs(scores).max()) > 1:
         return (ONE_SAMPLE,)
     C = unit_columns(scores)
     cosines = (C.T @ C) * (A.T @ A) * (B.T @ B)
@@ -29,16 +50,38 @@ def _doubts(scores: Array, A: Array, B: Array) -> tuple[str, ...]:
     )
 
 
+def _unseen(X: Array, scores: Array, A: Array, B: Array) -> tuple[str, ...]:
+    seen = diagonals((~np.isnan(X)).astype(np.float64), A**2, B**2)
+    hidden = np.argwhere((seen < _LEAST_SEEN) & scores.any(axis=0))
+    if not len(hidden):
+        return ()
+    sample, component = hidden[0]
+    return (
+        f"Component {component} lies almost wholly in the missing cells of sample {sample} "
+        f"({seen[sample, component]:.1%} of it is observed), so its score there is not "
+        "determined. Mask fewer cells, remove that sample, or use fewer components.",
+    )
+
+
 class PARAFAC(Decomposition):
     """The trilinear model, fitted by least squares.
 
     At the right number of components this is the most precise method; too many hurt it more
-    than they hurt `SWATLD` or `ACOVER`. It warns of two-factor degeneracy.
+    than they hurt `SWATLD` or `ACOVER`. It warns of two-factor degeneracy. Cells that are NaN
+    are missing: they are left out of the loss.
 
     Parameters
     ----------
     n_components : int or None
         The number of compounds; None estimates it.
+    non_negative : bool or list of int
+        The axes of ``X`` whose scores (0) or profiles (1, 2) may not be negative. True is all.
+    unimodal : bool or list of int
+        The axes on which each component has a single peak, which may lie at an edge. True is
+        axes 1 and 2; elution profiles alone are ``[1]``.
+    known_profiles : dict or None
+        Profiles to hold fixed, in columns and in any scale, by axis: ``{2: spectra}``. Column
+        ``n`` of both axes is the same compound; a column of NaN is left free.
     n_init : int
         The most starts to try. The first is the direct trilinear decomposition; the others
         follow unless that one leaves nothing but noise.
@@ -48,7 +91,8 @@ class PARAFAC(Decomposition):
         For each stage. None is 500 Gauss-Newton steps, or 10,000 sweeps without ``compress``.
     compress : bool
         Run damped Gauss-Newton on a small core and finish on the array. False is plain
-        alternating least squares on the array from random starts.
+        alternating least squares on the array from random starts. Missing cells and
+        constraints are always fitted on the array, for up to 10,000 iterations.
     random_state : int, Generator or None
         Seeds the starts.
     sample_shape : (int, int) or None
@@ -59,6 +103,8 @@ class PARAFAC(Decomposition):
     scores_ : ndarray of shape (n_samples, N)
     loadings_ : (A, B)
         Profiles of unit length in mode 1 and mode 2, largest component first.
+    known_components_ : ndarray of int
+        The component that each column of ``known_profiles`` became.
     n_components_, n_iter_, converged_
 
     Examples
@@ -68,8 +114,14 @@ class PARAFAC(Decomposition):
     >>> study = make_eem(2, 1, random_state=0)
     >>> congruence(study.loadings, PARAFAC().fit(study.X).loadings_) > 0.999
     True
+    >>> X = study.X
+    >>> X[:, :5, -5:] = np.nan
+    >>> model = PARAFAC(3, non_negative=True, unimodal=[1]).fit(X)
+    >>> congruence(study.loadings, model.loadings_) > 0.999
+    True
     """
 
+    _allow_nan = True
     _keep_float32 = True
     _automatic_max_iter = True
 
@@ -77,6 +129,9 @@ class PARAFAC(Decomposition):
         self,
         n_components: int | None = None,
         *,
+        non_negative: Axes = False,
+        unimodal: Axes = False,
+        known_profiles: Mapping[int, ArrayLike] | None = None,
         n_init: int = 5,
         tol: float = 1e-8,
         max_iter: int | None = None,
@@ -85,6 +140,9 @@ class PARAFAC(Decomposition):
         sample_shape: SampleShape = None,
     ) -> None:
         self.n_components = n_components
+        self.non_negative = non_negative
+        self.unimodal = unimodal
+        self.known_profiles = known_profiles
         self.n_init = n_init
         self.tol = tol
         self.max_iter = max_iter
@@ -98,16 +156,51 @@ class PARAFAC(Decomposition):
         check_option(self.compress, "compress", (True, False))
 
     def _fit(self, X: Array) -> tuple[str, ...]:
-        N = self.n_components or count_components(X)
+        rules = Constraints(
+            constrained_axes(self.non_negative, "non_negative", (0, 1, 2)),
+            constrained_axes(self.unimodal, "unimodal", (1, 2)),
+        )
+        rules = replace(rules, known=check_known(self.known_profiles, X.shape, rules))
+        self._constraints, rng = rules, make_rng(self.random_state)
+        incomplete = any(np.isnan(chunk.max()) for _, chunk in chunks(X))
+        N = self.n_components or max(
+            count_observed(X, rng) if incomplete else count_components(X), rules.n_known
+        )
+        if rules.n_known > N:
+            raise ValueError(
+                f"known_profiles describes {rules.n_known} compounds, but n_components={N}. "
+                "Raise n_components."
+            )
         limit = max(sorted(X.shape)[1], X.size // max(sum(X.shape) - 2, 1))
         if limit < N:
             raise ValueError(
                 f"An array of shape {X.shape} determines at most {limit} components, but "
                 f"n_components={N}. Lower n_components."
             )
-        fit = self._solve(X, N, make_rng(self.random_state))
-        self._adopt(X, Solution(fit.A, fit.B, fit.n_iter, fit.converged))
-        return _doubts(self.scores_, *self.loadings_)
+        if rules or incomplete:
+            steps = self.max_iter or 10_000
+            fit = fit_constrained(
+                X, N, rules, n_init=self.n_init, tol=self.tol, max_iter=steps, rng=rng
+            )
+        else:
+            fit = self._solve(X, N, rng)
+        self.loadings_ = A, B = oriented(fit.A, fit.B, rules)
+        scores = self._scores(X)
+        order = np.argsort(-np.linalg.norm(scores, axis=0), kind="stable")
+        self.scores_, self.loadings_ = scores[:, order], (A[:, order], B[:, order])
+        self.known_components_ = np.argsort(order)[: rules.n_known]
+        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        doubts = _doubts(self.scores_, *self.loadings_, rules)
+        if incomplete:
+            doubts += _unseen(X, self.scores_, *self.loadings_)
+        if rules.non_negative and not scores.any():
+            doubts += (_NOTHING_POSITIVE,)
+        return doubts
+
+    def _scores(self, X: Array) -> Array:
+        if 0 in self._constraints.non_negative | self._constraints.unimodal:
+            return constrained_scores(X, *self.loadings_, self._constraints)
+        return least_squares_scores(X, *self.loadings_)
 
     def _solve(self, X: Array, N: int, rng: np.random.Generator) -> Fit:
         if self.compress:
