@@ -102,6 +102,8 @@ def _as_float(samples: Any) -> Array:
 
 def _declared_shape(estimator: Any) -> tuple[int, int] | None:
     shape = getattr(estimator, "sample_shape", None)
+    if shape is None and hasattr(estimator, "estimator"):
+        return _declared_shape(estimator.estimator)
     if shape is None:
         return None
     if (

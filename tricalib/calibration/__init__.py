@@ -5,6 +5,8 @@ from typing import Any
 
 _HOMES = {
     "SecondOrderCalibrator": "._calibrator",
+    "Flag": "._flags",
+    "Components": "._readings",
     "Analysis": "._analysis",
     "RAFA": "._rafa",
     "UPLSRBL": "._uplsrbl",

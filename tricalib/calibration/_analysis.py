@@ -1,0 +1,85 @@
+"""The full result of analysing unknowns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tricalib._extras import require
+from tricalib._typing import Array
+from tricalib._validation import Axis
+from tricalib.calibration._assessment import FIGURES
+from tricalib.calibration._flags import Flag
+from tricalib.calibration._readings import Components
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Analysis:
+    """Concentrations with their errors, limits and flags, from `SecondOrderCalibrator.analyze`.
+
+    The first six attributes are shaped like the prediction. Each depends on the unknown's
+    interferents, so each unknown has its own.
+
+    Attributes
+    ----------
+    concentration : ndarray
+    std : ndarray
+        The standard error; 1.96 times it on either side is a 95 % interval.
+    lod, loq : ndarray
+        The limits of detection and quantification: 3.3 and 10 standard errors at zero.
+    sensitivity : ndarray
+        The net signal for each unit of concentration.
+    selectivity : ndarray
+        The share of the analyte's signal, from 0 to 1, that overlap leaves usable.
+    n_interferents : ndarray of int, shape (n_unknowns,)
+    flags : list of tuple of Flag
+        For each unknown; empty if it is sound.
+    profiles : list of Components
+        Each unknown's resolved profiles, scores and residual; None if it failed.
+    analytes : list of str
+    axes : (Axis, Axis) or None
+        The name and values of mode 1 and mode 2, if the standards were labelled.
+    """
+
+    concentration: Array
+    std: Array
+    lod: Array
+    loq: Array
+    sensitivity: Array
+    selectivity: Array
+    n_interferents: Array
+    flags: list[tuple[Flag, ...]]
+    profiles: list[Components | None] = field(repr=False)
+    analytes: list[str]
+    axes: tuple[Axis, Axis] | None = field(default=None, repr=False)
+
+    def to_frame(self, samples: Sequence[str] | None = None) -> "pd.DataFrame":
+        """One row for each unknown and analyte; ``flags`` holds their codes.
+
+        Parameters
+        ----------
+        samples : sequence of str, optional
+            The unknowns' names. By default they are numbered from 0.
+        """
+        pandas = require("pandas", "Analysis.to_frame")
+        m, n = len(self.flags), len(self.analytes)
+        if samples is not None and len(samples) != m:
+            raise ValueError(f"Got {len(samples)} names for {m} unknowns. Give one for each.")
+        codes = [
+            "; ".join(dict.fromkeys(flag.code for flag in flags if flag.analyte in (None, name)))
+            for flags in self.flags
+            for name in self.analytes
+        ]
+        return pandas.DataFrame(
+            {
+                "sample": np.repeat(np.arange(m) if samples is None else list(samples), n),
+                "analyte": self.analytes * m,
+                **{name: getattr(self, name).ravel() for name in FIGURES},
+                "n_interferents": np.repeat(self.n_interferents, n),
+                "flags": codes,
+            }
+        )

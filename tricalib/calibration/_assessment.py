@@ -1,0 +1,139 @@
+"""From readings to concentrations, their errors and their flags."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import chdtri, stdtrit
+
+from tricalib._typing import Array
+from tricalib.algebra._threads import blas_threads
+from tricalib.calibration._flags import FLAGS, Flag
+from tricalib.calibration._line import POOR_LINE, Design, Lines
+from tricalib.calibration._readings import Components, Detail, Readings
+
+FIGURES = ("concentration", "std", "lod", "loq", "sensitivity", "selectivity")
+# Structure left in the residual moves a signal by at most structure * gain. That bound is
+# taken as two standard errors.
+_BOUND_TO_STD = 0.5
+
+
+class Reader(Protocol):
+    @property
+    def batch_cells(self) -> int: ...
+
+    def read(self, X: Array, detail: Detail) -> list[tuple[Array, Readings]]: ...
+
+
+class Results(NamedTuple):
+    """``figures`` is ``(m, len(FIGURES), n_analytes)``; the rest has one entry an unknown."""
+
+    figures: Array
+    n_interferents: Array
+    flags: list[tuple[Flag, ...]]
+    components: list[Components | None]
+    errors: list[Exception]
+
+
+@dataclass
+class Quantifier:
+    """All that is needed to quantify unknowns, and all that a worker is sent.
+
+    ``noise`` and ``misfit`` are the deviation and the relative length of the standards'
+    residual. ``response`` is the length of each analyte's response at unit concentration, and
+    ``expected`` the scatter about its line that noise alone would cause.
+    """
+
+    reader: Reader
+    design: Design
+    analytes: list[str]
+    noise: float
+    misfit: float
+    response: Array
+    expected: Array
+    n_cells: int
+
+    def __call__(self, X: Array, detail: Detail, pooled: bool = False) -> Results:
+        m = len(X)
+        figures = np.full((m, len(FIGURES), len(self.analytes)), np.nan)
+        results = Results(figures, np.zeros(m, int), [()] * m, [None] * m, [])
+        with blas_threads():
+            self._fill(results, X, np.arange(m), detail, pooled)
+        return results
+
+    def _fill(self, results: Results, X: Array, rows: Array, detail: Detail, pooled: bool) -> None:
+        try:
+            groups = self.reader.read(X, detail)
+        except Exception as error:  # one unknown, whatever its trouble, must not lose the others
+            if len(X) > 1 and not pooled:
+                for half in (slice(len(X) // 2), slice(len(X) // 2, None)):
+                    self._fill(results, X[half], rows[half], detail, pooled)
+                return
+            results.errors.extend([error] * len(X))
+            for row in rows:
+                results.flags[row] = (Flag("failed", None, f"{FLAGS['failed'][1]} ({error})"),)
+            return
+        for among, readings in groups:
+            figures, masks = self._assess(readings)
+            results.figures[rows[among]] = figures
+            results.n_interferents[rows[among]] = readings.n_interferents
+            for row, flags in zip(rows[among], self._flags(masks, readings), strict=True):
+                results.flags[row] = flags
+            for row, components in zip(rows[among], readings.components, strict=False):
+                results.components[row] = components
+
+    def _excess_scatter(self, lines: Lines) -> Array:
+        """The variance about the line beyond what noise explains, where that is proven.
+
+        Few standards know it poorly, so it grows by Student's factor, at most twofold in error.
+        """
+        freedom = np.maximum(self.design.freedom, 1)
+        proven = lines.scatter**2 > self.expected**2 * chdtri(freedom, 0.05) / freedom
+        student = np.minimum(stdtrit(freedom, 0.975) / 1.96, 2)
+        return np.where(proven, (lines.scatter**2 - self.expected**2) * student**2, 0)
+
+    def _assess(self, readings: Readings) -> tuple[Array, dict[str, Array]]:
+        design = self.design
+        lines = design.fit(readings.standards)
+        found = lines.read(readings.signal)
+        sensitivity = np.abs(lines.slope) / np.maximum(readings.gain, 1e-300)
+        own = (readings.noise[:, None] / sensitivity) ** 2
+        of_line = own if readings.own_std else (self.noise / sensitivity) ** 2
+        structure = 0 if readings.own_std else _BOUND_TO_STD * readings.structure[:, None]
+        excess = self._excess_scatter(lines)
+        constant = own + (structure / sensitivity) ** 2 + excess
+        std = np.sqrt(constant + design.leverage(found) * (of_line + excess))
+        at_zero = np.sqrt(constant + design.leverage(0.0) * (of_line + excess))
+        # Where another sound model lies farther off than that, the error is at least the gap.
+        gap = np.abs(lines.read(readings.rival) - found)
+        noise_only = np.sqrt(own + design.leverage(found) * of_line)
+        std = np.maximum(std, _BOUND_TO_STD * gap)
+        lod, loq = 3.3 * at_zero, 10 * at_zero
+
+        top = design.levels.max(axis=0)
+        bottom = design.levels.min(axis=0) * design.has_intercept
+        slack = 1e-6 * top  # what rounding leaves of a zero on noise-free data
+        usual = np.maximum(self.noise, (self.misfit + 1e-6) * readings.length / self.n_cells**0.5)
+        lost = (design.relative_scatter(lines) > POOR_LINE) & (lines.scatter > 3 * self.expected)
+        masks = readings.flags | {
+            "profile_changed": readings.flags.get("profile_changed", False)
+            | lost
+            | ~np.isfinite(found),
+            "large_residual": (readings.noise > 3 * usual)[:, None],
+            "unstable": gap > np.maximum(0.25 * np.abs(found), 5 * noise_only + 0.02 * top),
+            "negative": found < -4 * std - slack,
+            "out_of_range": (found > 1.1 * top) | ((found < bottom - 0.1 * top) & (found > loq)),
+            "below_lod": found <= lod + slack,
+            "below_loq": (found > lod + slack) & (found < loq),
+        }
+        selectivity = np.minimum(sensitivity / self.response, 1)
+        return np.stack([found, std, lod, loq, sensitivity, selectivity], axis=1), masks
+
+    def _flags(self, masks: dict[str, Array], readings: Readings) -> list[tuple[Flag, ...]]:
+        doubts = tuple(Flag("doubtful", None, doubt) for doubt in readings.doubts)
+        flags = [doubts] * len(readings.signal)
+        for code in filter(masks.__contains__, FLAGS):
+            whole = code in ("not_converged", "not_trilinear", "large_residual")
+            for row, column in np.argwhere(masks[code]):
+                flags[row] += (Flag(code, None if whole else self.analytes[column]),)
+        return flags

@@ -1,0 +1,227 @@
+"""The default method: least squares with the interferents held at zero in the standards."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.algebra._contractions import reconstruct
+from tricalib.algebra._matching import positive_leaning, unit_columns
+from tricalib.algebra._noise import noise_edge
+from tricalib.calibration import _missing
+from tricalib.calibration._counting import Choice, Verdict, choose, evident_count, judge
+from tricalib.calibration._line import Design
+from tricalib.calibration._readings import Components, Detail, Readings
+from tricalib.calibration._reference import Reference
+from tricalib.calibration._residual_fit import (
+    RESOLUTION,
+    Cores,
+    Joint,
+    RankFit,
+    evaluate,
+    fit_jointly,
+    fit_rank,
+    keep_profiles,
+    plain_scores,
+    reduce,
+    without,
+)
+
+# Spectra beyond the standards' that an unknown's basis holds: first, and if those run out.
+_SPARE = (6, 16)
+# A profile whose congruence with the standards' own falls below this has changed.
+CHANGED = 0.98
+
+
+class _Search:
+    """The fits of a stack of complete unknowns, count by count."""
+
+    def __init__(self, X: Array, reference: Reference, spare: int) -> None:
+        self.reference, self.shape = reference, X.shape[1:]
+        self.cores, self.U, self.V = reduce(X, reference, spare)
+        self.length = np.sqrt(self.cores.total)
+        self.most = max(min(spare, *self.cores.X.shape[1:]) - 1, 0)
+        self.fits: dict[int, tuple[Array, RankFit]] = {}
+        (I, J), N = self.shape, reference.scores.shape[1]
+        # Outside both spans of the profiles only interferents are left, whatever the scores.
+        left, self.values, right = np.linalg.svd(self.cores.X[:, N:, N:], full_matrices=False)
+        self.images = self.cores.X[:, :, N:] @ right.mT, left.mT @ self.cores.X[:, N:]
+        beyond = self.cores.outside / max(I * (J - self.V.shape[2]), 1)
+        # The basis took the strongest noise with it, hence the allowance.
+        self.most_noise = np.sqrt(2 * np.maximum(beyond, reference.noise**2))
+
+    def least(self) -> Array:
+        """The compounds that are evident before any fit."""
+        edge = np.maximum(self.most_noise * noise_edge(*self.shape), RESOLUTION * self.length)
+        return np.minimum(evident_count(self.values, self.length, edge), self.most)
+
+    def _annihilated(self, rank: int, rows: Array, cores: Cores) -> Array:
+        """Scores from the Schur complement of the interferents: exact without noise."""
+        values = self.values[rows, :rank]
+        values = np.where(values > RESOLUTION * self.length[rows, None], values, np.inf)
+        left, right = self.images[0][rows, :, :rank], self.images[1][rows, :rank]
+        return plain_scores(cores, cores.X - (left / values[:, None]) @ right)
+
+    def _judge(self, fit: RankFit, rank: int, rows: Array, cores: Cores) -> Verdict:
+        freedom = max((self.shape[0] - rank) * (self.shape[1] - rank) - fit.c.shape[1], 1)
+        noise = np.minimum(np.sqrt(fit.loss / freedom), self.most_noise[rows])
+        return judge(fit, cores.A, cores.B, self.reference, noise, self.length[rows])
+
+    def try_rank(self, rank: int, rows: Array) -> Verdict:
+        cores, n_cells = self.cores[rows], self.shape[0] * self.shape[1]
+        fit = fit_rank(cores, self._annihilated(rank, rows, cores), rank, n_cells)
+        verdict = self._judge(fit, rank, rows, cores)
+        # An interferent within the span of the profiles escapes that start, so try another.
+        if rank and (again := np.flatnonzero(verdict.structure > 0)).size:
+            part = cores[again]
+            start = self._annihilated(rank - 1, rows[again], part)
+            if rank - 1 in self.fits:
+                known = np.isin(rows[again], self.fits[rank - 1][0])
+                start[known] = self.fit_of(rank - 1, rows[again][known]).c
+            other = fit_rank(part, start, rank, n_cells)
+            better = other.loss < fit.loss[again]
+            fit[again[better]] = other[better]
+            verdict = self._judge(fit, rank, rows, cores)
+        self.fits[rank] = rows, fit
+        return verdict
+
+    def fit_of(self, rank: int, rows: Array) -> RankFit:
+        tried, fit = self.fits[rank]
+        return fit[np.searchsorted(tried, rows)]
+
+
+@dataclass
+class LeastSquares:
+    """Reads unknowns in batches. ``n_interferents`` is a count, or None to find it."""
+
+    batch_cells: ClassVar[int] = 2**20
+
+    reference: Reference
+    design: Design
+    n_interferents: int | None
+
+    @property
+    def signals(self) -> Array:
+        return self.reference.signals
+
+    @property
+    def limit(self) -> int:
+        """The most interferents that leave something of an unknown to fit."""
+        return min(len(self.reference.A), len(self.reference.B)) - 1
+
+    def read(self, X: Array, detail: Detail = Detail.VALUES) -> list[tuple[Array, Readings]]:
+        """Readings in groups, each with the rows of ``X`` that it is about."""
+        X = np.ascontiguousarray(X, dtype=np.float64)
+        incomplete = np.isnan(np.vecdot(X.reshape(len(X), -1), X.reshape(len(X), -1)))
+        groups = [
+            (np.array([n]), self._incomplete(X[n], detail)) for n in np.flatnonzero(incomplete)
+        ]
+        rows, n_analytes = np.flatnonzero(~incomplete), self.design.levels.shape[1]
+        for spare in _SPARE if self.n_interferents is None else [self.n_interferents + 4]:
+            if not rows.size:
+                break
+            part = X if len(rows) == len(X) else X[rows]
+            search = _Search(part, self.reference, spare)
+            if self.n_interferents is None:
+                least, most = search.least(), search.most
+            else:
+                least, most = np.full(len(rows), self.n_interferents), self.n_interferents
+            choice = choose(search.try_rank, least, most, search.length, n_analytes)
+            retry = choice.exhausted & (spare == _SPARE[0] <= self.limit)
+            retry &= self.n_interferents is None
+            for rank in np.unique(choice.count[~retry]):
+                chosen = np.flatnonzero((choice.count == rank) & ~retry)
+                fit = search.fit_of(rank, chosen)
+                readings = self._finish(part, search, fit, choice, chosen, detail)
+                groups.append((rows[chosen], readings))
+            rows = rows[retry]
+        return groups
+
+    def _incomplete(self, X: Array, detail: Detail) -> Readings:
+        fixed = self.n_interferents
+        least, most = (0, min(self.limit, _SPARE[1] - 1)) if fixed is None else (fixed, fixed)
+        choice, filled, c = _missing.complete(X, self.reference, least, most)
+        rank, row = int(choice.count[0]), np.array([0])
+        search = _Search(filled[None], self.reference, rank + 4)
+        fit = evaluate(search.cores, c[None], rank)
+        fit.converged[:] = True
+        return self._finish(X[None], search, fit, choice, row, detail, np.isfinite(X).sum())
+
+    def _finish(
+        self,
+        X: Array,
+        search: _Search,
+        fit: RankFit,
+        choice: Choice,
+        rows: Array,
+        detail: Detail,
+        n_cells: int | None = None,
+    ) -> Readings:
+        """Decompose the unknowns of one count together with the standards."""
+        reference, cores, verdict = self.reference, search.cores[rows], choice.verdict[rows]
+        n_cells = n_cells or X[0].size
+        joint = fit_jointly(cores, fit, reference, n_cells)
+        # An analyte that an interferent can stand in for would drift without bound.
+        stuck = verdict.inseparable.any(axis=1)
+        joint[stuck] = keep_profiles(cores[stuck], fit[stuck])
+        signal = np.where(verdict.inseparable, choice.fallback[rows], joint.c @ reference.weights)
+        congruence = np.abs((joint.A * cores.A).sum(axis=1) * (joint.B * cores.B).sum(axis=1))
+        error = (verdict.noise + verdict.structure)[:, None] * verdict.gain
+        # The forms of one analyte must keep the ratio that they have in the standards.
+        apart = joint.c[:, :, None] * reference.owned - signal[:, None] * reference.weights
+        unbalanced = np.linalg.norm(apart, axis=1) > np.maximum(0.15 * np.abs(signal), 6 * error)
+        shifted = reference.shifted | self._moved(search, fit, rows, verdict)
+        flags = {
+            "not_converged": ~(fit.converged | stuck)[:, None],
+            "profile_changed": (congruence @ reference.weights**2 < CHANGED)
+            | (unbalanced & ~verdict.inseparable),
+            "inseparable": verdict.inseparable,
+            "not_trilinear": shifted.any(axis=1, keepdims=True),
+        }
+        rank = fit.S.shape[1]
+        freedom = max(n_cells - rank * (sum(X.shape[1:]) - rank) - fit.c.shape[1], 1)
+        readings = Readings(
+            signal=signal,
+            standards=reference.scores @ (joint.mixing @ reference.weights),
+            gain=verdict.gain,
+            rival=choice.rival[rows] - verdict.signal + signal,
+            noise=np.sqrt(verdict.loss / freedom),
+            structure=verdict.structure,
+            length=search.length[rows],
+            n_interferents=np.full(len(rows), rank),
+            evident=choice.evident[rows],
+            flags=flags,
+        )
+        if detail == Detail.PROFILES:
+            readings.components = [
+                self._components(X[row], search.U[row], search.V[row], cores.X[n], joint[n])
+                for n, row in enumerate(rows)
+            ]
+        return readings
+
+    def _moved(self, search: _Search, fit: RankFit, rows: Array, verdict: Verdict) -> Array:
+        """Which analytes have an inseparable interferent that is their own peak, displaced."""
+        moved, A = np.zeros_like(verdict.inseparable), self.reference.A
+        if len(A) < 3 or not (some := verdict.inseparable.any(axis=1)).any():
+            return moved
+        slopes = np.gradient(A, axis=0)
+        P = search.U[rows[some]] @ fit.P[some]
+        beside = unit_columns(without(P, A))
+        rest = without(P, slopes)
+        rest -= beside * (beside * rest).sum(axis=1, keepdims=True)
+        explained = (rest**2).sum(axis=1) < 0.3 * (slopes**2).sum(axis=0)
+        same_spectrum = (without(fit.Q[some], search.cores.B[rows[some]]) ** 2).sum(axis=1) < 0.01
+        moved[some] = (explained & same_spectrum) @ self.reference.owned
+        return moved & verdict.inseparable
+
+    def _components(self, X: Array, U: Array, V: Array, core: Array, joint: Joint) -> Components:
+        rank, owners = joint.P.shape[1], self.reference.owners
+        left, _, right = np.linalg.svd(core - (joint.A * joint.c) @ joint.B.T)
+        P, Q = positive_leaning(U @ left[:, :rank]), positive_leaning(V @ right[:rank].T)
+        amounts = ((U.T @ P) * ((core - (joint.A * joint.c) @ joint.B.T) @ (V.T @ Q))).sum(axis=0)
+        A, B = np.hstack([U @ joint.A, P]), np.hstack([V @ joint.B, Q])
+        standards = np.pad(self.reference.scores @ joint.mixing, ((0, 0), (0, rank)))
+        scores = np.vstack([standards, np.append(joint.c, amounts)])
+        residual = X - reconstruct(scores[-1:], A, B)[0]
+        return Components(scores, (A, B), np.append(owners, [-1] * rank).astype(int), residual)

@@ -1,0 +1,264 @@
+"""The second-order calibrator."""
+
+import warnings
+from collections import defaultdict
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from tricalib._typing import Array, SampleShape
+from tricalib._validation import check_count, check_option, check_samples
+from tricalib.algebra._threads import blas_threads
+from tricalib.calibration import _batches
+from tricalib.calibration._analysis import Analysis
+from tricalib.calibration._assessment import FIGURES, Results
+from tricalib.calibration._concentrations import check_concentrations
+from tricalib.calibration._flags import FLAGS
+from tricalib.calibration._line import POOR_LINE, off_the_line
+from tricalib.calibration._preparation import Options, Prepared, prepare
+from tricalib.calibration._readings import Detail
+from tricalib.exceptions import CalibrationWarning
+
+
+class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Quantify analytes in unknowns that may hold compounds no standard held.
+
+    Each unknown is decomposed together with the standards, and its analytes are read off the
+    calibration lines of that same decomposition. With no arguments there is nothing to tune.
+
+    Parameters
+    ----------
+    estimator : decomposition or None
+        None is least squares with the interferents held at zero in the standards, the best
+        choice for trilinear data. Use `MCRALS` when peaks move between runs, and
+        `ConstrainedTucker3` for analytes of rank two. Any estimator that takes
+        ``n_components`` and sets ``scores_`` and ``loadings_`` will do.
+    n_interferents : "auto" or int
+        Components added for each unknown. "auto" adds what it needs and no more; 0 decomposes
+        at the estimator's own ``n_components``, as the papers do.
+    pool_unknowns : bool
+        Decompose all unknowns at once. That helps when they share interferents, and it makes
+        each prediction depend on the other rows.
+    fit_intercept : "auto" or bool
+        "auto" draws each line through the origin unless the standards prove an intercept.
+    n_jobs : int or None
+        Workers for many unknowns, through joblib.
+    progress : bool
+        Show a progress bar while predicting.
+    sample_shape : (int, int) or None
+        The shape of a sample, when ``X`` holds them unfolded into rows.
+
+    Attributes
+    ----------
+    analytes_ : list of str
+        The column names of ``y``, or "analyte 0" and so on.
+    concentrations_, signals_ : ndarray of shape (n_standards, n_analytes)
+        The points of the calibration lines, from the standards alone.
+    slope_, intercept_ : ndarray of shape (n_analytes,)
+        Those lines.
+    outliers_ : ndarray of int
+        The standards that are off a line. They are named in a warning, not removed.
+    loadings_ : (A, B)
+        The profiles of the standards' components.
+    owners_ : ndarray of int
+        The analyte of each of those components, or -1 for background.
+    n_components_ : int
+        How many components the standards hold.
+    estimator_ : decomposition or None
+        A copy of ``estimator``, fitted on the standards.
+
+    Examples
+    --------
+    >>> from tricalib.datasets import make_hplc_dad
+    >>> study = make_hplc_dad(n_analytes=2, n_interferents=1, random_state=0)
+    >>> calibrator = SecondOrderCalibrator().fit(study.standards, study.concentrations)
+    >>> found = calibrator.predict(study.unknowns)
+    >>> bool(abs(found - study.true_concentrations).max() < 0.01)
+    True
+    >>> calibrator.analyze(study.unknowns).n_interferents
+    array([1, 1, 1, 1, 1])
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        n_interferents: int | str = "auto",
+        *,
+        pool_unknowns: bool = False,
+        fit_intercept: bool | str = "auto",
+        n_jobs: int | None = None,
+        progress: bool = False,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.estimator = estimator
+        self.n_interferents = n_interferents
+        self.pool_unknowns = pool_unknowns
+        self.fit_intercept = fit_intercept
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.sample_shape = sample_shape
+
+    def _allows_nan(self) -> bool:
+        if self.estimator is None:
+            return True
+        tagged = isinstance(self.estimator, BaseEstimator)
+        return tagged and get_tags(self.estimator).input_tags.allow_nan
+
+    def _validate(self, X: ArrayLike, *, reset: bool) -> Array:
+        return check_samples(self, X, reset=reset, allow_nan=self._allows_nan(), keep_float32=True)
+
+    def _count(self) -> int | None:
+        if isinstance(self.n_interferents, str):
+            check_option(self.n_interferents, "n_interferents, unless an integer,", ["auto"])
+            return None
+        check_count(self.n_interferents, 'n_interferents, unless "auto",', minimum=0)
+        return int(self.n_interferents)
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn the analytes' profiles and lines from the standards.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_standards, I, J)
+            One standard is enough for one analyte. Blanks and replicates are ordinary standards.
+        y : array-like of shape (n_standards,) or (n_standards, n_analytes)
+            Concentrations. A DataFrame's column names become the analytes' names.
+
+        Returns
+        -------
+        self
+        """
+        vars(self).pop("_quantifier", None)  # a refused fit must not leave half of an old one
+        count = self._count()
+        check_option(self.pool_unknowns, "pool_unknowns", (True, False))
+        check_option(self.fit_intercept, "fit_intercept", ("auto", True, False))
+        X = self._validate(X, reset=True)
+        levels, self.analytes_, self._flat = check_concentrations(y, len(X))
+        if not any(np.any(np.abs(sample) > 0) for sample in X):
+            raise ValueError(
+                "The standards are all zero, so there is nothing to calibrate. Check how they "
+                "were read and whether a blank was subtracted from itself."
+            )
+        options = Options(self.analytes_, count, self.fit_intercept, bool(self.pool_unknowns))
+        with blas_threads(X.size):
+            prepared = prepare(self.estimator, X, levels, options)
+        self.estimator_, self._pooled = prepared.estimator, options.pooled
+        self.concentrations_, self.signals_ = levels, prepared.signals
+        self.loadings_, self.owners_ = prepared.standards.loadings, prepared.standards.owners
+        self.n_components_ = prepared.standards.scores.shape[1]
+        self._quantifier = prepared.quantifier
+        for doubt in self._examine_standards(prepared):
+            warnings.warn(doubt, CalibrationWarning, stacklevel=2)
+        return self
+
+    def _examine_standards(self, prepared: Prepared) -> list[str]:
+        """Set the lines and the outliers; return what the user should know of them."""
+        design = prepared.quantifier.design
+        lines = design.fit(self.signals_)
+        self.slope_, self.intercept_ = lines.slope, lines.intercept
+        doubts, outliers = list(prepared.standards.doubts), set()
+        if prepared.shifted:
+            doubts.append(FLAGS["not_trilinear"][1].replace("The data", "The standards"))
+        poor = design.relative_scatter(lines) > POOR_LINE
+        for n, analyte in enumerate(self.analytes_):
+            levels = design.levels[:, n]
+            off = off_the_line(levels, self.signals_[:, n])
+            outliers.update(number for number, _ in off)
+            doubts += [
+                f"Standard {number} is off the line of {analyte}: it is labelled "
+                f"{levels[number]:.3g} but reads as {found:.3g}. Correct its label, or leave it "
+                "out and fit again."
+                for number, found in off
+            ]
+            if poor[n] and not off:
+                doubts.append(
+                    f"No component follows the concentrations of {analyte} closely. Check its "
+                    "column of y, and that its signal is above the noise and not saturated."
+                )
+        self.outliers_ = np.array(sorted(outliers), dtype=int)
+        return doubts
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_quantifier")
+
+    def _run(self, X: ArrayLike, detail: Detail) -> Results:
+        check_is_fitted(self)
+        X = self._validate(X, reset=False)
+        if self._pooled:
+            results = self._quantifier(X, detail, pooled=True)
+        else:
+            results = _batches.run(self._quantifier, X, detail, self.n_jobs, self.progress)
+        if len(results.errors) == len(X):
+            raise results.errors[0]
+        return results
+
+    def _shaped(self, results: Results) -> dict[str, Array]:
+        columns = 0 if self._flat else slice(None)
+        return {name: results.figures[:, n, columns].copy() for n, name in enumerate(FIGURES)}
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Find the analytes' concentrations, and warn of unknowns with grave flags.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_unknowns, I, J)
+        return_std : bool
+            Also return the standard errors.
+
+        Returns
+        -------
+        concentration : ndarray of shape (n_unknowns,) or (n_unknowns, n_analytes)
+            As ``y`` was. NaN for an unknown whose decomposition failed.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        results = self._run(X, Detail.ERRORS if return_std else Detail.VALUES)
+        grave = defaultdict(list)
+        for row, flags in enumerate(results.flags):
+            for flag in flags:
+                if flag.grave:
+                    grave[str(flag)].append(row)
+        for sentence, rows in list(grave.items())[:20]:
+            listed = ", ".join(map(str, rows[:10])) + f" and {len(rows) - 10} more" * (
+                len(rows) > 10
+            )
+            plural = "s" * (len(rows) > 1)
+            warnings.warn(f"Unknown{plural} {listed}: {sentence}", CalibrationWarning, stacklevel=2)
+        figures = self._shaped(results)
+        found = figures["concentration"]
+        return (found, figures["std"]) if return_std else found
+
+    def analyze(self, X: ArrayLike) -> Analysis:
+        """Find concentrations with their errors, detection limits, flags and profiles.
+
+        It raises no warnings: what is doubtful stands in the flags.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_unknowns, I, J)
+
+        Returns
+        -------
+        Analysis
+        """
+        results = self._run(X, Detail.PROFILES)
+        return Analysis(
+            **self._shaped(results),
+            n_interferents=results.n_interferents,
+            flags=results.flags,
+            profiles=results.components,
+            analytes=list(self.analytes_),
+            axes=self.sample_axes_,
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = self._allows_nan()
+        tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # on data that are not sums of fixed profiles
+        return tags

@@ -1,0 +1,80 @@
+"""The flags that a result can carry, and what each tells the analyst to do."""
+
+from typing import Any, Self
+
+# Code: whether it is grave, and the sentence.
+FLAGS: dict[str, tuple[bool, str]] = {
+    "failed": (True, "The decomposition failed, so there is no result. Inspect this sample."),
+    "not_converged": (
+        True,
+        "The decomposition did not converge. Raise max_iter, or use fewer components.",
+    ),
+    "profile_changed": (
+        True,
+        "The analyte's profile changed or was not found. Compare the resolved profiles with the "
+        "standards'; if the matrix alters them, calibrate by standard addition or with UPLSRBL.",
+    ),
+    "inseparable": (
+        True,
+        "An interferent shares one of the analyte's profiles and cannot be separated from it. "
+        "Do not report this value: improve the separation, or widen the measured range.",
+    ),
+    "not_trilinear": (
+        True,
+        "The data are not trilinear: peaks move between samples. Use MCRALS, GRCM or PARAFAC2, "
+        "or align the runs first.",
+    ),
+    "large_residual": (
+        True,
+        "The residual is too large beside the standards'. Look at it for scatter, saturation, "
+        "drift or a compound left out, and correct that or allow more interferents.",
+    ),
+    "unstable": (
+        True,
+        "The result is unstable over the number of components. Confirm it with a spiked sample, "
+        "or pool unknowns that share their interferents.",
+    ),
+    "doubtful": (True, "The method doubts its result."),
+    "negative": (
+        True,
+        "The concentration is clearly negative. Check the blank and the baseline.",
+    ),
+    "out_of_range": (
+        False,
+        "The concentration is outside the calibrated range. Dilute the sample, or add a "
+        "standard near it.",
+    ),
+    "below_lod": (False, "Below the limit of detection (LOD). Report it as not detected."),
+    "below_loq": (
+        False,
+        "Below the limit of quantification (LOQ). Report it as detected, or concentrate the sample.",
+    ),
+}
+
+
+class Flag(str):
+    """A sentence that says what is doubtful about a result, and what to do.
+
+    Attributes
+    ----------
+    code : str
+        A short fixed name, such as ``"below_lod"``.
+    analyte : str or None
+        The analyte that it concerns; None for the whole unknown.
+    grave : bool
+        Whether the concentration may be wrong by more than its standard error says.
+    """
+
+    code: str
+    analyte: str | None
+    grave: bool
+    _sentence: str | None
+
+    def __new__(cls, code: str, analyte: str | None = None, sentence: str | None = None) -> Self:
+        grave, usual = FLAGS[code]
+        flag = super().__new__(cls, (f"{analyte}: " if analyte else "") + (sentence or usual))
+        flag.code, flag.analyte, flag.grave, flag._sentence = code, analyte, grave, sentence
+        return flag
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, self.analyte, self._sentence)

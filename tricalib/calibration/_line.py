@@ -1,0 +1,144 @@
+"""Calibration lines: each analyte's signal against its concentration in the standards."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import stdtrit
+
+from tricalib._typing import Array
+from tricalib.algebra._matching import unit_columns
+
+# Scatter beyond this share of the signal means that the component is not the analyte's.
+POOR_LINE = 0.15
+
+
+class Lines(NamedTuple):
+    """Fitted lines, shaped ``(..., n_analytes)``. ``scatter`` is in concentration units."""
+
+    slope: Array
+    intercept: Array
+    scatter: Array
+
+    def read(self, signal: Array) -> Array:
+        return (signal - self.intercept) / self.slope
+
+
+@dataclass(frozen=True)
+class Design:
+    """The standards' concentrations, and which analytes' lines have an intercept."""
+
+    levels: Array
+    has_intercept: Array
+
+    @property
+    def centre(self) -> Array:
+        return self.levels.mean(axis=0) * self.has_intercept
+
+    @property
+    def spread(self) -> Array:
+        return ((self.levels - self.centre) ** 2).sum(axis=0)
+
+    @property
+    def freedom(self) -> Array:
+        return len(self.levels) - 1 - self.has_intercept
+
+    def leverage(self, concentration: Array | float) -> Array:
+        distance = (concentration - self.centre) ** 2 / self.spread
+        return self.has_intercept / len(self.levels) + distance
+
+    def fit(self, signals: Array) -> Lines:
+        """Least-squares lines through ``signals``, shaped ``(..., n_standards, n_analytes)``."""
+        centred = self.levels - self.centre
+        slope = (signals * centred).sum(axis=-2) / self.spread
+        intercept = (signals.mean(axis=-2) - slope * self.centre) * self.has_intercept
+        residuals = signals - intercept[..., None, :] - slope[..., None, :] * self.levels
+        slope = np.where(slope == 0, np.nan, slope)
+        variance = (residuals**2).sum(axis=-2) / np.maximum(self.freedom, 1)
+        return Lines(slope, intercept, np.sqrt(variance) / np.abs(slope))
+
+    def relative_scatter(self, lines: Lines) -> Array:
+        """Scatter as a share of a typical concentration; infinite where there is no slope."""
+        return np.nan_to_num(lines.scatter / np.sqrt((self.levels**2).mean(axis=0)), nan=np.inf)
+
+
+def choose_design(levels: Array, signals: Array, fit_intercept: bool | str) -> Design:
+    """Give a line an intercept on request, or when the standards prove one at the 1 % level.
+
+    One level leaves no choice but the origin. A blank and one standard give the line through both.
+    """
+    varied = np.ptp(levels, axis=0) > 0
+    design = Design(levels, varied & bool(fit_intercept))
+    if fit_intercept != "auto":
+        return design
+    if len(levels) < 3:
+        return Design(levels, varied & (levels.min(axis=0) == 0))
+    lines = design.fit(signals)
+    error = lines.scatter * np.sqrt(design.leverage(0.0)) + 1e-9 * levels.max(axis=0)
+    proven = np.abs(lines.intercept / lines.slope) > stdtrit(len(levels) - 2, 0.995) * error
+    return Design(levels, varied & proven)
+
+
+def off_the_line(levels: Array, signal: Array) -> list[tuple[int, float]]:
+    """The standards that the others of one analyte contradict, with what each reads as.
+
+    The worst are set aside one by one before any is judged, so that two cannot hide each other.
+    """
+    kept, suspects, proven = np.arange(len(levels)), [], 0
+    for _ in range(min(len(levels) // 3, 6)):
+        x, s = levels[kept, None], signal[kept, None]
+        design = Design(x, (len(kept) >= 6) & (np.ptp(x, axis=0) > 0))
+        line = design.fit(s)
+        room = np.maximum(1 - design.leverage(x), 0)
+        if not x.any() or not np.isfinite(line.slope[0]):
+            break
+        worst = int(np.argmax(np.where(room > 1e-9, (line.read(s) - x) ** 2 / (room + 1e-9), 0)))
+        number, kept = kept[worst], np.delete(kept, worst)
+        if not levels[kept].any():
+            break
+        rest = Design(levels[kept, None], design.has_intercept & (np.ptp(levels[kept]) > 0))
+        line = rest.fit(signal[kept, None])
+        found = float(line.read(signal[number])[0])
+        error = line.scatter[0] * np.sqrt(1 + rest.leverage(levels[number])[0])
+        critical = stdtrit(max(rest.freedom[0], 1), 1 - 0.005 / len(levels))
+        # However tight the others, a miss must also be large enough to matter.
+        matters = abs(found - levels[number]) > max(0.15 * levels[number], 0.05 * levels.max())
+        suspects.append((int(number), matters, found))
+        if matters and abs(found - levels[number]) > critical * error:
+            proven = len(suspects)
+    return [(number, found) for number, matters, found in suspects[:proven] if matters]
+
+
+def find_owners(scores: Array, levels: Array) -> Array:
+    """The analyte of each component, or -1, from the standards' scores.
+
+    Each analyte takes the component that follows it best; then any other that is as nearly
+    proportional to it, such as its base form, joins it.
+    """
+    if scores.shape[1] < levels.shape[1]:
+        raise ValueError(
+            f"{scores.shape[1]} components cannot hold {levels.shape[1]} analytes, which never "
+            "share one. Raise n_components."
+        )
+    cosines = np.abs(unit_columns(levels).T @ unit_columns(scores))
+    quality = cosines.copy()
+    if len(levels) > 2:
+        centred = [unit_columns(M - M.mean(axis=0)) for M in (levels, scores)]
+        quality += np.abs(centred[0].T @ centred[1])
+    sizes = np.linalg.norm(scores, axis=0)
+    analytes, components = linear_sum_assignment(
+        quality + 0.01 * sizes / (sizes.max() or 1), maximize=True
+    )
+    misfit = np.sqrt(np.maximum(1 - cosines**2, 0))
+    allowed = np.clip(3 * misfit[analytes, components], 0.02, 0.05)
+    nearest = misfit.argmin(axis=0)
+    owners = np.where(misfit.min(axis=0) <= allowed[nearest], nearest, -1)
+    owners[components] = analytes
+    return owners
+
+
+def signal_weights(scores: Array, levels: Array, owners: Array) -> Array:
+    """Unit columns that turn scores into each analyte's signal, by its components' slopes."""
+    owned = owners[:, None] == np.arange(levels.shape[1])
+    return unit_columns(np.where(owned, scores.T @ levels, 0))

@@ -1,0 +1,108 @@
+"""The least-squares model of the standards alone, on which the work for every unknown builds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.algebra._contractions import chunks, diagonals, inverse_gram, reconstruct
+from tricalib.algebra._contractions import least_squares_scores as score
+from tricalib.algebra._matching import positive_leaning
+from tricalib.algebra._rank import count_components
+from tricalib.calibration._line import Design, find_owners, signal_weights
+from tricalib.decomposition._least_squares import fit_trilinear
+from tricalib.decomposition._parafac import PARAFAC
+from tricalib.decomposition._quiet import quietly
+from tricalib.decomposition._trilinear import interpolated
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Scores and unit profiles of the standards, and how well they fit.
+
+    ``weights`` turns scores into the analytes' signals. ``noise`` is the deviation of the
+    residual and ``misfit`` its length relative to the data's. ``shifted`` says that moving
+    peaks, not compounds, make up most of what one component for each analyte leaves.
+    """
+
+    scores: Array
+    A: Array
+    B: Array
+    owners: Array
+    weights: Array
+    noise: float
+    misfit: float
+    shifted: bool
+
+    @property
+    def signals(self) -> Array:
+        return self.scores @ self.weights
+
+    @property
+    def owned(self) -> Array:
+        """Which components, in rows, belong to which analytes."""
+        return self.owners[:, None] == np.arange(self.weights.shape[1])
+
+
+def _profiles(X: Array, N: int, complete: bool) -> tuple[Array, Array]:
+    if complete:
+        fit = fit_trilinear(X, N, max_iter=100)
+        return positive_leaning(fit.A), positive_leaning(fit.B)
+    with quietly():
+        return PARAFAC(N).fit(X).loadings_
+
+
+def _fit(X: Array, levels: Array, N: int, complete: bool) -> Reference:
+    A, B = _profiles(X, N, complete)
+    scores = score(X, A, B)
+    slopes = np.gradient(A, axis=0) if len(A) > 2 else 0 * A
+    slopes = slopes - A * (A * slopes).sum(axis=0)
+    by_shift = inverse_gram((slopes.T @ slopes) * (B.T @ B))
+    total = left = moved = cells = 0.0
+    for rows, chunk in chunks(X):
+        observed = ~np.isnan(chunk)
+        known = np.where(observed, chunk, 0).astype(np.float64, copy=False)
+        residual = known - observed * reconstruct(scores[rows], A, B)
+        along = diagonals(residual, slopes, B)
+        total += np.vdot(known, known)
+        left += np.vdot(residual, residual)
+        moved += np.vdot(along @ by_shift, along)
+        cells += observed.sum()
+    freedom = max(cells - N * (sum(X.shape) - 2), 1)
+    owners = find_owners(scores, levels)
+    return Reference(
+        scores,
+        A,
+        B,
+        owners,
+        signal_weights(scores, levels, owners),
+        noise=float(np.sqrt(left / freedom)),
+        misfit=float(np.sqrt(left / total)),
+        shifted=bool(moved > 0.5 * left and moved > 1e-3 * total and len(B) > N),
+    )
+
+
+def _worst_line(reference: Reference, levels: Array) -> float:
+    design = Design(levels, (np.ptp(levels, axis=0) > 0) & (len(levels) > 3))
+    return float(design.relative_scatter(design.fit(reference.signals)).max())
+
+
+def fit_reference(X: Array, levels: Array, most: int | None = None) -> Reference:
+    """Model the standards with one component for each analyte, and more if they hold more.
+
+    Further components are a background or second forms. They are dropped again if they spoil
+    the calibration lines, as they do when they only describe drift or non-linearity.
+    """
+    complete = not any(np.isnan(chunk).any() for _, chunk in chunks(X))
+    plain = _fit(X, levels, levels.shape[1], complete)
+    if plain.shifted or most == levels.shape[1]:
+        return plain
+    N = count_components(X if complete else interpolated(X))
+    N = min(N, most or N, *X.shape[1:])
+    if levels.shape[1] >= N:
+        return plain
+    fuller = _fit(X, levels, N, complete)
+    spoilt = _worst_line(fuller, levels) > max(2 * _worst_line(plain, levels), 0.01)
+    # With missing cells the count saw interpolation errors too, which the fit does not.
+    idle = not complete and fuller.misfit > 0.9 * plain.misfit
+    return plain if spoilt or idle else fuller
