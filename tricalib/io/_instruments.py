@@ -15,7 +15,8 @@ from tricalib.io._problems import Refusal, damaged
 from tricalib.io._source import one_channel, read_bytes
 from tricalib.io._table import Table
 
-_SECTION = re.compile(r'[\s,;"]*\[([^\]]+)\][\s,;"]*$')
+_SECTION = re.compile(r'[\s,;"]*\[([^\]]+)\]')
+_WATERS = re.compile(r'(?im)^[ "]*wavelength[\s,;"]+\d.*\n[\s,;"]*time[\s,;"]*$')
 _HITACHI = re.compile(r"F-\d{4} FL|\.FD3|E[XM]\s+(Start|End) WL", re.IGNORECASE)
 _HITACHI_FULL_SCALE = 9999.9
 _CARY_FULL_SCALE = 1000.0
@@ -33,15 +34,16 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
             raise one_channel()
     if _HITACHI.search(head):
         return _hitachi(lines, head, decimal, axes)
-    table = Table(lines, decimal)
-    matrix = read_layout(table, axes)
+    waters = _WATERS.search(head)  # Any fields of the sample, numbers too, come before this.
+    start = head.count("\n", 0, waters.start()) if waters else 0
+    matrix = read_layout(Table(lines, decimal, start), axes)
     caption = matrix.caption.lower()
     if matrix.format == "Cary Eclipse":
         _saturate(matrix, _CARY_FULL_SCALE)
         if matrix.rows == "emission":
             trailer = "\n".join(line[:200] for line in lines[-60:])
             _check_end(matrix.row_axis, _setting(trailer, r"Stop \(nm\)"), "emission", lines)
-    elif caption.split() == ["wavelength", "time"] or caption.startswith("wavelength time"):
+    elif waters:
         matrix.format, matrix.rows = "Waters Empower", "time"
         matrix.time_unit = matrix.time_unit or "min"
     elif is_light(matrix.row_axis) and re.search("sample - blank|normalized by", caption):
@@ -101,6 +103,12 @@ def _lab_solutions(
     # Whole numbers are written: hundredths of a nm, and millionths of an absorbance unit.
     if matrix.column_axis is not None and is_light(matrix.column_axis / 100):
         matrix.column_axis = matrix.column_axis / 100
+    if not is_light(matrix.column_axis) or (matrix.values > np.floor(matrix.values)).any():
+        raise Refusal(
+            "its [PDA 3D] section should hold whole numbers, with wavelengths in hundredths of a "
+            "nm. It was edited, so its scale is unknown: export it again.",
+            start + 1,
+        )
     matrix.values /= 1000
     matrix.format, matrix.rows = "Shimadzu LabSolutions", "time"
     matrix.time_unit, matrix.unit = "min", "mAU"

@@ -18,13 +18,19 @@ _SCAN_NAME = re.compile(r"(?<![a-z])(ex|em)[_ ]?(\d+(?:[.,]\d+)?)(?:[_ ]?nm)?$",
 
 
 def read_layout(table: Table, axes: Mapping[str, Array]) -> Matrix:
+    matrix = _read_layout(table, axes)
+    matrix.doubts += table.doubts
+    return matrix
+
+
+def _read_layout(table: Table, axes: Mapping[str, Array]) -> Matrix:
     first = table.first_numbers()
     above = [(i, trimmed(table.cells(i))) for i in range(max(table.start, first - 200), first)]
     if pairs := _column_pairs(table, above):
         return pairs
     if header := _find_header(table, above, first):
         return _with_axes(table, *header)
-    if table.filled == 2:
+    if table.filled == 2 and not (len(axes) == 2 and 2 in map(len, axes.values())):
         return _stacked_scans(table, first)
     return _without_header(table, above, first, axes)
 
@@ -59,13 +65,14 @@ def _find_header(
         if 2 * len(axis) >= len(headings) and len(set(axis)) > 1:
             candidates.append((index, "" if cornerless else cells[0], headings, axis))
     if candidates:
-        widest = max(len(candidate[2]) for candidate in candidates)
-        candidates = [c for c in candidates if len(c[2]) == widest]
+        widths = [len(candidate[2]) for candidate in candidates]
+        width = table.filled - 1 if table.filled - 1 in widths else max(widths)
+        candidates = [c for c in candidates if len(c[2]) == width]
         useful = [c for c in candidates if not is_count(c[3])] or candidates
         index, corner, headings, axis = useful[0]
         # Further rows of numbers without an axis value are data, unless they repeat or count.
         repeats = [c[0] for c in candidates if np.array_equal(c[3], axis) or is_count(c[3])]
-        return index, corner, headings, max(repeats) + 1
+        return index, corner, headings, max([index, *repeats]) + 1
     cells = trimmed(table.cells(first))
     if not all(map(is_number, cells)):
         return None
@@ -192,6 +199,10 @@ def _without_header(
     table: Table, above: list[tuple[int, list[str]]], first: int, axes: Mapping[str, Array]
 ) -> Matrix:
     """Numbers alone, which only the lengths of the user's axes can explain."""
+    for index, cells in above[-2:]:
+        headings = cells[1:]
+        if 2 * len(cells) >= table.filled and all(map(is_number, headings)) and len(headings) > 1:
+            table.block(index + 1, len(cells))  # A header that is too short: this says so.
     if not axes:
         titled = any(len(cells) == table.filled for _, cells in above)
         if table.filled == 3 and titled and first_disorder(_first_column(table, first)) is None:

@@ -38,6 +38,7 @@ class Table:
         self, lines: list[str], decimal: str | None, start: int = 0, stop: int | None = None
     ) -> None:
         self.lines, self.decimal = lines, decimal
+        self.doubts: list[str] = []
         self.start, self.stop = start, len(lines) if stop is None else stop
         check_limit(max(map(len, lines)), MAX_ROW_LENGTH, "characters in one row")
         span = range(self.start, self.stop)
@@ -71,7 +72,8 @@ class Table:
         if not most:
             return None, []
         separator = next(s for s, lines in found.items() if len(lines) > most / 2)
-        if separator == "," and len(found.get(None, ())) >= len(found[","]):
+        spaced = [line for line in found.get(None, ()) if not re.search(r"\s,|,\s|,$", line)]
+        if separator == "," and len(spaced) >= len(found[","]):
             separator = None
         return separator, [split(line, separator) for line in found[separator]]
 
@@ -80,11 +82,19 @@ class Table:
 
     def first_numbers(self) -> int:
         """The first line that looks like the rows of numbers."""
+        odd = None  # of another length: data, or numbers in a title if headings follow
         for index in range(self.start, self.stop):
-            if _STARTS_WITH_NUMBER.match(self.lines[index]):
-                cells = self.cells(index)
-                if 2 * len(cells) > self.width and cells[0] and _begins_with_numbers(cells):
-                    return index
+            if odd is None and not _STARTS_WITH_NUMBER.match(self.lines[index]):
+                continue
+            cells = self.cells(index)
+            if 2 * len(cells) > self.width and cells[0] and _begins_with_numbers(cells):
+                odd = index if odd is None else odd
+                if len(trimmed(cells)) == self.filled or index > odd + 50:
+                    break
+            elif len(trimmed(cells)) >= self.filled and not is_number(cells[0]):
+                odd = None
+        if odd is not None:
+            return odd
         raise Refusal("the first column holds no numbers. It must hold the time or wavelength.")
 
     def _holds_data(self, index: int, width: int) -> bool:
@@ -127,11 +137,17 @@ class Table:
             lines = [line.replace(",", ".") for line in lines]
         elif separator != "," and "." not in head and "." in "".join(lines):
             return None
-        try:
-            values = np.loadtxt(lines, delimiter=separator, comments=None, quotechar='"', ndmin=2)
-        except ValueError:
-            return None
-        if values.shape[1] != width or np.isinf(values).any():
+        values = _parse(lines, separator)
+        if values is None and separator:
+            # Once more with the empty cells spelled out, as where scatter has been cut away.
+            gap, filled = separator * 2, f"{separator}nan{separator}"
+            lines = [
+                (line + separator).replace(gap, filled).replace(gap, filled)[:-1]
+                for line in lines
+                if line.strip(separator + " ")
+            ]
+            values = _parse(lines, separator)
+        if values is None or values.shape[1] != width or np.isinf(values).any():
             return None
         return Block(values, decimal, start, stop)
 
@@ -171,19 +187,34 @@ class Table:
 
     def _check_last_cell(self, start: int, stop: int) -> None:
         """With no line end after it, the last number may have been cut."""
-        rows = [self.cells(i) for i in range(max(start, stop - 21), stop)]
-        *others, last = [re.sub(r"^[-+]?\d+", "0", row[-1]) for row in rows if row]
-        lengths = set(map(len, others))
-        cut = len(others) >= 8 and len(lengths) == 1 and len(last) < len(others[0])
-        if cut or (not last and all(others) and len(rows[-1]) <= self.filled):
+        rows = [cells[1:] for i in range(max(start, stop - 21), stop) if (cells := self.cells(i))]
+        if len(rows) < 2 or not all(rows) or len(rows[-1]) >= self.filled:
+            return
+        # What follows the whole part of each number: its decimals and its exponent.
+        tails = [[cell.lstrip("+-0123456789") for cell in row[-20:]] for row in rows]
+        last, above = tails[-1].pop(), [row[-1] for row in tails[:-1] if row]
+        others = [tail for row in tails for tail in row]
+        zeros_kept = any(len(tail) > 2 and tail.endswith("0") for tail in others)
+        if zeros_kept and len(set(map(len, others))) == 1 and len(last) < len(others[0]):
             raise Refusal(
                 "the file stops inside its last number. It is truncated: export it again.", stop
+            )
+        if len(last) < min(map(len, above)) or (not rows[-1][-1] and rows[-2][-1]):
+            self.doubts.append(
+                f"ends in row {stop} with a short number and no line end. It may be truncated."
             )
 
     def row_of(self, block: Block, position: int) -> int:
         """The row of the file that gave row ``position`` of the block."""
         rows = self._rows(block.start, block.stop)
         return next((row for i, (row, _) in enumerate(rows) if i == position), block.stop)
+
+
+def _parse(lines: list[str], separator: str | None) -> Array | None:
+    try:
+        return np.loadtxt(lines, delimiter=separator, comments=None, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
 
 
 def split(line: str, separator: str | None) -> list[str]:
