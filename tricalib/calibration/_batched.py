@@ -1,6 +1,6 @@
 """The default method: least squares with the interferents held at zero in the standards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -63,6 +63,17 @@ class _Search:
         left, right = self.images[0][rows, :, :rank], self.images[1][rows, :rank]
         return plain_scores(cores, cores.X - (left / values[:, None]) @ right)
 
+    def _other_starts(self, rank: int, rows: Array, cores: Cores) -> list[Array]:
+        """Starts for interferents that lie within the span of the profiles in one mode or both."""
+        N, previous = cores.A.shape[2], self._annihilated(rank - 1, rows, cores)
+        if rank - 1 in self.fits:
+            known = np.isin(rows, self.fits[rank - 1][0])
+            previous[known] = self.fit_of(rank - 1, rows[known]).c
+        P = np.linalg.svd(cores.X[:, :, N:], full_matrices=False)[0][:, :, :rank]
+        Q = np.linalg.svd(cores.X[:, N:], full_matrices=False)[2][:, :rank].mT
+        one_sided = replace(cores, A=without(P, cores.A)), replace(cores, B=without(Q, cores.B))
+        return [previous, 0 * previous, *(plain_scores(side, cores.X) for side in one_sided)]
+
     def _judge(self, fit: RankFit, rank: int, rows: Array, cores: Cores) -> Verdict:
         freedom = max((self.shape[0] - rank) * (self.shape[1] - rank) - fit.c.shape[1], 1)
         noise = np.minimum(np.sqrt(fit.loss / freedom), self.most_noise[rows])
@@ -72,14 +83,12 @@ class _Search:
         cores, n_cells = self.cores[rows], self.shape[0] * self.shape[1]
         fit = fit_rank(cores, self._annihilated(rank, rows, cores), rank, n_cells)
         verdict = self._judge(fit, rank, rows, cores)
-        # An interferent within the span of the profiles escapes that start, so try another.
-        if rank and (again := np.flatnonzero(verdict.structure > 0)).size:
-            part = cores[again]
-            start = self._annihilated(rank - 1, rows[again], part)
-            if rank - 1 in self.fits:
-                known = np.isin(rows[again], self.fits[rank - 1][0])
-                start[known] = self.fit_of(rank - 1, rows[again][known]).c
-            other = fit_rank(part, start, rank, n_cells)
+        if rank and (again := np.flatnonzero(~verdict.white | verdict.inseparable.any(1))).size:
+            starts = self._other_starts(rank, rows[again], cores[again])
+            repeated = np.tile(again, len(starts))
+            others = fit_rank(cores[repeated], np.concatenate(starts), rank, n_cells)
+            best = others.loss.reshape(len(starts), -1).argmin(axis=0)
+            other = others[best * len(again) + np.arange(len(again))]
             better = other.loss < fit.loss[again]
             fit[again[better]] = other[better]
             verdict = self._judge(fit, rank, rows, cores)

@@ -33,6 +33,7 @@ class Verdict(Stack):
     gain: Array
     inseparable: Array
     noise: Array
+    white: Array
     structure: Array
     level: Array
     loss: Array
@@ -82,9 +83,11 @@ def judge(
 ) -> Verdict:
     """Weigh one count's fit. ``A`` and ``B`` are the profiles in the coordinates of the fit."""
     rank = fit.S.shape[1]
-    ceiling = noise * _white_ceiling(reference, fit.c, rank)
+    ceiling = noise * _white_ceiling(reference, fit.c.clip(-length[:, None], length[:, None]), rank)
     white = fit.level <= np.maximum(ceiling, RESOLUTION * length)
     structure = np.where(white, 0, np.sqrt(np.maximum(fit.level**2 - ceiling**2, 0)))
+    # What looks like noise is not harmless if the standards' residual is not white either.
+    structure = np.maximum(structure, reference.colour * fit.level)
     free_a, free_b = without(fit.P, A), without(fit.Q, B)
     covariance = np.linalg.inv(information(free_a, free_b))
     gain = np.sqrt(np.abs(((covariance @ reference.weights) * reference.weights).sum(axis=1)))
@@ -103,7 +106,7 @@ def judge(
         shared |= (apart < blur + RESOLUTION) & (apart < 0.05)
     inseparable = (shared[:, :, None] * reference.weights**2).sum(axis=1) > 0.5
     signal = fit.c @ reference.weights
-    return Verdict(signal, gain, inseparable, noise, structure, fit.level, fit.loss)
+    return Verdict(signal, gain, inseparable, noise, white, structure, fit.level, fit.loss)
 
 
 def choose(
@@ -114,7 +117,7 @@ def choose(
     ``try_rank(rank, rows)`` fits those unknowns; ``n`` is the number of analytes.
     """
     m, rows = len(least), np.arange(len(least))
-    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 4
+    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 5
     tried = Verdict(*(np.full(shape, np.nan) for shape in shapes))
     done, evident = np.zeros(m, bool), least.copy()
     for rank in range(int(least.min()), most + 1):
@@ -122,7 +125,7 @@ def choose(
             tried[active, rank] = verdict = try_rank(rank, active)
             found = evident_count(tried.level[active, : rank + 1], length[active], 0 * active)
             evident[active] = np.maximum(least[active], found)
-            done[active] = (verdict.structure == 0) | (rank >= evident[active] + _DEPTH)
+            done[active] = verdict.white | (rank >= evident[active] + _DEPTH)
     bounds = (tried.structure + tried.noise + 1e-300) * np.sqrt((tried.gain**2).mean(axis=2))
     bounds[np.isnan(bounds) | (np.arange(most + 1) < evident[:, None])] = np.inf
     count = np.maximum(bounds.argmin(axis=1), evident)

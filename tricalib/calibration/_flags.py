@@ -47,7 +47,7 @@ FLAGS: dict[str, tuple[bool, str]] = {
     "below_lod": (False, "Below the limit of detection (LOD). Report it as not detected."),
     "below_loq": (
         False,
-        "Below the limit of quantification (LOQ). Report it as detected, or concentrate the sample.",
+        "Below the limit of quantification (LOQ). Report it as a trace, or concentrate it.",
     ),
 }
 

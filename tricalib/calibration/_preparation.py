@@ -28,7 +28,7 @@ class Options(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """``standards`` is the decomposition of the standards alone, ``signals`` the analytes' in it."""
+    """``standards`` decomposes the standards alone; ``signals`` are the analytes' in it."""
 
     quantifier: Quantifier
     estimator: Any

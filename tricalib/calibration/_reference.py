@@ -8,6 +8,8 @@ from tricalib._typing import Array
 from tricalib.algebra._contractions import chunks, diagonals, inverse_gram, reconstruct
 from tricalib.algebra._contractions import least_squares_scores as score
 from tricalib.algebra._matching import positive_leaning
+from tricalib.algebra._compression import row_space
+from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._rank import count_components
 from tricalib.calibration._line import Design, find_owners, signal_weights
 from tricalib.decomposition._least_squares import fit_trilinear
@@ -21,8 +23,9 @@ class Reference:
     """Scores and unit profiles of the standards, and how well they fit.
 
     ``weights`` turns scores into the analytes' signals. ``noise`` is the deviation of the
-    residual and ``misfit`` its length relative to the data's. ``shifted`` says that moving
-    peaks, not compounds, make up most of what one component for each analyte leaves.
+    residual and ``misfit`` its length relative to the data's. ``colour`` is the share of the
+    residual's largest singular values that white noise does not explain. ``shifted`` says that
+    moving peaks, not compounds, make up most of the residual.
     """
 
     scores: Array
@@ -32,6 +35,7 @@ class Reference:
     weights: Array
     noise: float
     misfit: float
+    colour: float
     shifted: bool
 
     @property
@@ -50,6 +54,16 @@ def _profiles(X: Array, N: int, complete: bool) -> tuple[Array, Array]:
         return positive_leaning(fit.A), positive_leaning(fit.B)
     with quietly():
         return PARAFAC(N).fit(X).loadings_
+
+
+def _colour(X: Array, scores: Array, A: Array, B: Array) -> float:
+    strongest = np.argsort(-np.linalg.norm(scores, axis=1))[:4]
+    residuals = X[strongest] - reconstruct(scores[strongest], A, B)
+    variance = np.nanmean(residuals**2, axis=(1, 2)).mean()
+    if variance <= 1e-13 * np.mean(scores[strongest] ** 2) / X[0].size:
+        return 0.0
+    tops = [np.sum((E @ row_space(E, 1)) ** 2) for E in np.nan_to_num(residuals)]
+    return float(np.sqrt(max(1 - variance * noise_edge(*X.shape[1:]) ** 2 / np.mean(tops), 0)))
 
 
 def _fit(X: Array, levels: Array, N: int, complete: bool) -> Reference:
@@ -78,6 +92,7 @@ def _fit(X: Array, levels: Array, N: int, complete: bool) -> Reference:
         signal_weights(scores, levels, owners),
         noise=float(np.sqrt(left / freedom)),
         misfit=float(np.sqrt(left / total)),
+        colour=_colour(X, scores, A, B),
         shifted=bool(moved > 0.5 * left and moved > 1e-3 * total and len(B) > N),
     )
 

@@ -132,7 +132,9 @@ def fit_rank(cores: Cores, c: Array, rank: int, n_cells: int) -> RankFit:
         # A hundredth of the noise's variance moves the scores by a tenth of their error.
         now.converged = promised <= 1e-2 * now.loss / n_cells + 1e-22 * cores.total
         fit[active] = now
-        if not (going := ~now.converged).any():
+        # Scores far beyond the sample mean that an interferent has taken an analyte's place.
+        going = ~now.converged & (np.vecdot(now.c, now.c) < 1e4 * cores.total)
+        if not going.any():
             break
         active, cores, now = active[going], cores[going], now[going]
         step, promised, length = step[going], promised[going], length[going]
