@@ -1,0 +1,112 @@
+"""Reasons to distrust a resolved run, each a sentence with a remedy."""
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.algebra._noise import noise_edge
+from tricalib.decomposition._grcm._curves import Curves, unit_rows
+from tricalib.decomposition._grcm._model import Model, Prior, excess
+from tricalib.decomposition._grcm._select import NON_IDEAL, Selection
+
+NO_PEAKS = (
+    "GRCM found no peak above the noise. Check that time is axis 1, and that the window holds "
+    "whole peaks with some baseline on both sides."
+)
+NOT_CREDIBLE = (
+    "The data do not support as many peaks as were asked for, so some are not compounds. Lower "
+    "n_components, or leave it at None."
+)
+_POOR_SHAPE = 0.15  # of a run's signal; a Gaussian misses an ordinary tailing peak by about 0.1
+_SAME = 0.995
+
+
+def _present(curves: Curves, model: Model, runs: Array, noise: Array) -> Array:
+    """Which compounds stand clearly above the noise and the misfit in each run."""
+    sizes = np.linalg.norm(model.elution(curves), axis=1)
+    misfit = excess(runs - model.predict(curves), noise)
+    return sizes > np.maximum(8 * noise, misfit / 2)[:, None]
+
+
+def _listed(flags: Array) -> str:
+    numbers = np.flatnonzero(flags)
+    return ", ".join(map(str, numbers[:8])) + (" and others" if len(numbers) > 8 else "")
+
+
+def about_runs(curves: Curves, model: Model, runs: Array, noise: Array) -> list[str]:
+    """Doubts about runs that were fitted with these compounds."""
+    doubts = []
+    present = _present(curves, model, runs, noise)
+    cut = present & curves.cut(model.peaks)
+    if cut.any():
+        doubts.append(
+            f"A peak near scan {model.peaks[cut][0, 0]:.0f} is cut by the edge of the window in "
+            f"run {_listed(cut.any(axis=1))}, so its area is extrapolated. Widen the window."
+        )
+    residual = runs - model.predict(curves)
+    foreign = residual - (residual @ np.linalg.pinv(model.spectra).T) @ model.spectra.T
+    sizes, misfit = np.linalg.norm(runs, axis=(1, 2)), excess(residual, noise)
+    edge = noise * noise_edge(*runs.shape[1:])
+    shape = excess(residual - foreign, noise)
+    missed = excess(foreign, noise) > np.maximum(2 * edge, np.minimum(2 * shape, NON_IDEAL * sizes))
+    missed |= misfit > np.maximum(2 * edge, _POOR_SHAPE * sizes)
+    if missed.any():
+        scan = np.argmax(np.sum(residual[missed][0] ** 2, axis=1))
+        doubts.append(
+            f"The peaks leave signal unexplained in run {_listed(missed)}, most of all near scan "
+            f"{scan}. It may be a further compound, a peak at the window's edge, baseline or "
+            "tailing: try curve='emg', a wider window or more components."
+        )
+    shapes = unit_rows(curves(model.peaks))
+    together = present[:, :, None] & present[:, None, :]
+    apart = (together & (shapes @ shapes.mT < _SAME)).any(axis=0)
+    alone = (present[:, :, None] & ~present[:, None, :]).any(axis=0)
+    if np.triu(together.any(axis=0) & ~apart & ~(alone & alone.T), 1).any():
+        doubts.append(
+            "Two compounds have the same peak in every run, so the curves cannot separate their "
+            "spectra. Use PARAFAC, or improve the chromatography."
+        )
+    return doubts
+
+
+def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array) -> list[str]:
+    """Doubts about the known compounds' areas in an unknown; ``usual`` are the standards'."""
+    curves, M, noise = selection.curves, selection.M, selection.noise
+    present = _present(curves, model, selection.runs, noise)[0]
+    peaks, doubts = model.peaks[0], []
+    if np.any(present[:M] & curves.cut(peaks[:M])):
+        doubts.append(
+            "A calibrated peak is cut by the edge of the window, so its area is extrapolated. "
+            "Widen the window."
+        )
+    strayed = np.abs(peaks[:M] - prior.peaks) > 3.5 * prior.spread
+    if np.any(present[:M] & strayed[:, :2].any(axis=1)):
+        doubts.append(
+            "A calibrated peak is far from its position or width in the standards, so it may "
+            "be another compound. Check the chromatogram."
+        )
+    if np.any(model.spectra[:, M:].T @ model.spectra[:, :M] > _SAME):
+        doubts.append(
+            "An interferent has nearly the spectrum of a calibrated compound, so their peaks may "
+            "be confused. Check the resolved profiles."
+        )
+    # An error of length e in the data moves an area by at most e times its gain.
+    assert selection.last is not None
+    information = selection.last.information[0]
+    scale = np.sqrt(np.abs(np.diag(information))) + 1e-100
+    scaled = information / scale / scale[:, None] + 1e-10 * np.eye(len(scale))
+    gains = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / scale
+    gains = gains.reshape(len(peaks), -1)[:M, -1]
+    tolerated = _POOR_SHAPE * np.maximum(np.abs(model.areas[0, :M]), usual)
+    if np.any(gains * excess(selection.residual(model), noise) > 2 * tolerated):
+        doubts.append(
+            "The curves fit the unknown too poorly to fix an analyte's area. Try curve='emg', "
+            "more interferents, or MCRALS."
+        )
+    shapes = unit_rows(curves(peaks))
+    hidden = np.any(shapes[:M] @ shapes[M:].T > _SAME, axis=1)
+    if np.any(hidden & (gains * noise > tolerated / 10)):
+        doubts.append(
+            "An interferent elutes with an analyte in nearly the same peak, so the curves cannot "
+            "separate them. Improve the chromatography."
+        )
+    return doubts

@@ -1,0 +1,286 @@
+"""The estimator over the reference-curve procedure."""
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from tricalib._typing import Array, SampleShape, Seed
+from tricalib._validation import check_count, check_non_negative, check_option, make_rng
+from tricalib.algebra._matching import unit_columns
+from tricalib.algebra._threads import blas_threads
+from tricalib.decomposition._base import Decomposition
+from tricalib.decomposition._grcm import _doubts
+from tricalib.decomposition._grcm._curves import FAMILIES, Curves
+from tricalib.decomposition._grcm._measure import Space, grid_search, survey
+from tricalib.decomposition._grcm._model import Model, Prior, place
+from tricalib.decomposition._grcm._resolve import Procedure, Runs, baseline_degree, pair
+from tricalib.decomposition._grcm._swarm import swarm_search
+from tricalib.decomposition._protocol import Resolution
+
+
+class ErrorSurface(NamedTuple):
+    """The error of the reference curves, ``errors[width, centre]``, with both axes in scans."""
+
+    centres: Array
+    widths: Array
+    errors: Array
+
+
+class GRCM(Decomposition):
+    """Resolve HPLC-DAD runs into peaks of a known shape, without being told how many.
+
+    A reference curve's error is the share of it that no combination of a run's chromatograms
+    can give, so every compound is a minimum of the error (Cui et al., Appl. Comput. Intell.
+    Soft Comput. 2014, 276741). The minima that the data support are then fitted together. One
+    run is enough. Several runs share their spectra, and each keeps its own peaks.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of compounds. By default they are counted.
+    curve : {"gaussian", "bigaussian", "emg"}
+        The peak shape. Its parameters are (centre, deviation); (centre, left and right
+        deviation, left and right offset); or (centre, deviation, time constant of the tail).
+    solver : {"grid", "pso"}
+        A deterministic grid with local refinement, or the paper's particle swarms.
+    baseline : "auto", int or None
+        The degree of a polynomial baseline under every chromatogram. The paper's is 0; "auto"
+        raises that to 2 where the runs drift.
+    max_error : float
+        Minima with a larger error than this, plus what noise explains, are false.
+    max_iter : int
+        The most steps of one least-squares fit.
+    random_state : int, Generator or None
+        For the swarms.
+    sample_shape : (int, int), optional
+        The shape of a sample, for input unfolded into rows.
+
+    Attributes
+    ----------
+    peaks_ : ndarray of shape (n_samples, N, n_parameters)
+        In scans, counted from 0.
+    areas_ : ndarray of shape (n_samples, N)
+        The peaks' areas, in signal times scans, for spectra of unit length.
+    scores_ : ndarray of shape (n_samples, N)
+        The areas, each column scaled to go with ``loadings_``.
+    loadings_ : (A, B)
+        The typical elution profiles and the spectra, of unit length.
+    profiles_ : ndarray of shape (n_samples, I, N)
+        Each run's own profiles, with the same area as those in ``loadings_``.
+    errors_ : ndarray of shape (n_samples, N)
+        Each peak's error in its run. It is large where the compound is absent.
+    votes_ : ndarray of shape (N,)
+        The share of the ten repeats that found each compound: 1 with the grid, and 0 for a
+        peak that had no minimum of its own and was found in the residual.
+    minima_ : dict
+        For each run that was searched, the ``peaks``, ``errors`` and ``votes`` of all minima
+        before the joint fit, and which were ``accepted``. Runs with no new spectrum are skipped.
+    n_components_, n_iter_, converged_
+
+    Examples
+    --------
+    >>> from tricalib.datasets import make_seven_peaks
+    >>> model = GRCM().fit(make_seven_peaks(snr=50, random_state=0).X)
+    >>> np.sort(model.peaks_[0, :, 0]).round()
+    array([ 45.,  53.,  59., 100., 141., 149., 157.])
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        curve: str = "gaussian",
+        solver: str = "grid",
+        baseline: int | str | None = "auto",
+        max_error: float = 0.02,
+        max_iter: int = 200,
+        random_state: Seed = None,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.n_components = n_components
+        self.curve = curve
+        self.solver = solver
+        self.baseline = baseline
+        self.max_error = max_error
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.sample_shape = sample_shape
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option(self.curve, "curve", FAMILIES)
+        check_option(self.solver, "solver", ("grid", "pso"))
+        check_non_negative(self.max_error, "max_error")
+        if self.baseline != "auto":
+            check_count(self.baseline, "baseline, unless 'auto',", minimum=0, allow_none=True)
+
+    def _procedure(self, curves: Curves) -> Procedure:
+        swarms = partial(swarm_search, rng=np.random.default_rng(self._seed))
+        search = swarms if self.solver == "pso" else grid_search
+        return Procedure(curves, search, self.max_error, self.max_iter)
+
+    def _curves_for(self, X: Array, least: int = 0) -> Curves:
+        degree = max(baseline_degree(X), least) if self.baseline == "auto" else self.baseline
+        assert not isinstance(degree, str)
+        return Curves(self.curve, X.shape[1], degree)
+
+    def _fit(self, X: Array) -> tuple[str, ...]:
+        most = max(X.shape[1] // 4, 1)
+        if self.n_components is not None and self.n_components > most:
+            raise ValueError(
+                f"n_components={self.n_components} is too many: {X.shape[1]} scans can show at "
+                f"most {most} peaks. Lower it, and check that time is axis 1."
+            )
+        self._seed = int(make_rng(self.random_state).integers(2**63))
+        curves = self._curves = self._curves_for(X)
+        runs = Runs.of(X, curves)
+        found = self._procedure(curves).compounds(runs, self.n_components)
+        model, converged = place(
+            curves, runs.data, found.spectra, found.prior, runs.noise, self.max_iter
+        )
+        areas = model.areas * runs.scale[:, None]
+        typical = curves(found.prior.peaks).T
+        lengths = np.linalg.norm(typical, axis=0)
+        order = np.argsort(-np.linalg.norm(areas, axis=0) * lengths, kind="stable")
+        model, self._lengths = model.select(order), lengths[order]
+        self._prior = Prior(found.prior.peaks[order], found.prior.spread[order])
+        self.peaks_, self.areas_ = model.peaks, areas[:, order]
+        self.scores_ = self.areas_ * self._lengths
+        self.loadings_ = unit_columns(typical[:, order]), model.spectra
+        self.profiles_ = curves(model.peaks).mT / self._lengths
+        self.n_iter_, self.converged_ = found.n_iter, found.converged and converged
+
+        self._spaces = [
+            Space.of(run, curves, n) for run, n in zip(runs.data, runs.noise, strict=True)
+        ]
+        self.errors_ = np.array(
+            [
+                space.errors(curves, row)
+                for space, row in zip(self._spaces, model.peaks, strict=True)
+            ]
+        )
+        self.minima_, self.votes_ = found.minima, np.zeros(len(order))
+        for number, minima in found.minima.items():
+            rows, columns = pair(curves, minima.peaks[minima.accepted], model.peaks[number])
+            self.votes_[columns] = np.maximum(
+                self.votes_[columns], minima.votes[minima.accepted][rows]
+            )
+        self._noise = runs.noise * runs.scale
+        doubts = _doubts.about_runs(curves, model, runs.data, runs.noise)
+        if not len(order):
+            doubts.insert(0, _doubts.NO_PEAKS)
+        return tuple(doubts if found.credible else [*doubts, _doubts.NOT_CREDIBLE])
+
+    def _scores(self, X: Array) -> Array:
+        runs = Runs.of(X, self._curves)
+        spectra = self.loadings_[1]
+        model, _ = place(self._curves, runs.data, spectra, self._prior, runs.noise, self.max_iter)
+        return model.areas * runs.scale[:, None] * self._lengths
+
+    def error_surface(self, sample: int = 0) -> ErrorSurface:
+        """The error of the reference curves in one fitted run, over centre and width.
+
+        Parameters
+        ----------
+        sample : int
+            The number of the run.
+
+        Returns
+        -------
+        centres : ndarray of shape (I,)
+            Every scan.
+        widths : ndarray of shape (n_widths,)
+            A geometric series.
+        errors : ndarray of shape (n_widths, I)
+            From 0 to 1. For a skewed curve, the least over a few typical skews.
+        """
+        check_is_fitted(self, "scores_")
+        check_count(sample, "sample", minimum=0)
+        if sample >= len(self._spaces):
+            raise ValueError(
+                f"sample must be below {len(self._spaces)}, the number of runs fitted."
+            )
+        landscape = survey(self._spaces[sample].basis, self._curves)
+        inside = np.isin(landscape.centres, self._curves.scans)
+        errors = np.clip(1 - landscape.shares[:, inside], np.finfo(float).eps, 1)
+        return ErrorSurface(landscape.centres[inside], landscape.widths, errors)
+
+    def fit_standards(self, standards: ArrayLike, concentrations: ArrayLike) -> Self:
+        """Resolve the standards once, for `SecondOrderCalibrator`."""
+        self._check_parameters()
+        X = self._validate(standards, reset=True)
+        with blas_threads(X.size):
+            self._standards_doubts = self._fit(X)
+        self.n_components_ = self._n_features_out = self.scores_.shape[1]
+        n_analytes = np.reshape(concentrations, (len(X), -1)).shape[1]
+        if self.n_components_ < n_analytes:
+            raise ValueError(
+                f"GRCM has {self.n_components_} peaks in the standards for {n_analytes} analytes. "
+                "Raise n_components, check that the window holds every analyte's whole peak, or "
+                "use MCRALS."
+            )
+        peaks = (self.profiles_ * self.scores_[:, None]) @ self.loadings_[1].T
+        self._standards_fitted = _with_baseline(self._curves, peaks, X)
+        return self
+
+    def resolve(self, unknowns: ArrayLike, n_interferents: int | None) -> Resolution:
+        """Find the standards' compounds and any interferents in each unknown.
+
+        The calibrator calls this. The standards' spectra stay fixed, and every unknown is
+        resolved on its own; interferents of one spectrum share a column.
+        """
+        check_is_fitted(self, "_standards_fitted")
+        unknowns = np.asarray(unknowns, dtype=np.float64)
+        with blas_threads():
+            results = [self._resolve_one(unknown[None], n_interferents) for unknown in unknowns]
+        n, M = self.scores_.shape
+        spectra, typical, columns = list(self.loadings_[1].T), list(self._prior.peaks), []
+        for model, _, _, _ in results:
+            own = list(range(M))
+            for spectrum, peak in zip(model.spectra.T[M:], model.peaks[0, M:], strict=True):
+                same = [c for c in range(M, len(spectra)) if spectra[c] @ spectrum > 0.98]
+                own.append(next((c for c in same if c not in own), len(spectra)))
+                if own[-1] == len(spectra):
+                    spectra.append(spectrum)
+                    typical.append(peak)
+            columns.append(own)
+        peaks = np.tile(typical, (n + len(results), 1, 1))
+        areas = np.zeros(peaks.shape[:2])
+        peaks[:n, :M], areas[:n, :M] = self.peaks_, self.areas_
+        for row, (own, result) in enumerate(zip(columns, results, strict=True), start=n):
+            peaks[row, own], areas[row, own] = result[0].peaks[0], result[0].areas[0]
+        A = self._curves(np.array(typical)).T
+        lengths = np.linalg.norm(A, axis=0)
+        doubts = [*self._standards_doubts, *(doubt for result in results for doubt in result[2])]
+        return Resolution(
+            scores=areas * lengths,
+            loadings=(A / lengths, np.transpose(spectra)),
+            n_interferents=len(spectra) - M,
+            fitted=np.concatenate([self._standards_fitted, *(result[1] for result in results)]),
+            profiles=self._curves(peaks).mT / lengths,
+            converged=self.converged_ and all(result[3] for result in results),
+            doubts=tuple(dict.fromkeys(doubts)),
+        )
+
+    def _resolve_one(self, X: Array, count: int | None) -> tuple[Model, Array, list[str], bool]:
+        """An unknown's model in its own units, its fitted values, doubts and convergence."""
+        curves = self._curves_for(X, self._curves.baseline.shape[1] - 1)
+        run = Runs.of(X, curves)
+        # How far noise in the standards can have turned each spectrum.
+        precision = np.linalg.norm(self.scores_ / self._noise[:, None], axis=0)
+        blur = 2 * (np.sqrt(X.shape[2]) + 2) / np.maximum(precision, 1)
+        procedure = self._procedure(curves)
+        model, selection = procedure.unknown(run, self.loadings_[1], self._prior, blur, count)
+        usual = np.abs(self.areas_).max(axis=0) / 2 / run.scale
+        doubts = _doubts.about_unknown(selection, model, self._prior, usual)
+        model = model._replace(areas=model.areas * run.scale)
+        converged = selection.last is not None and bool(selection.last.converged[0])
+        return model, _with_baseline(curves, model.predict(curves), X), doubts, converged
+
+
+def _with_baseline(curves: Curves, peaks: Array, X: Array) -> Array:
+    """The ``peaks`` of some runs on the baseline that fits ``X`` best."""
+    return X - curves.flatten((X - peaks).mT).mT

@@ -1,0 +1,213 @@
+"""Least squares for all peaks at once: runs share spectra and keep their own peaks.
+
+The spectra that are not known are eliminated by equation 9, which leaves a small problem in
+the curves' parameters and areas. Runs come here with the baseline already taken out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from tricalib._typing import Array
+from tricalib.algebra._noise import noise_edge
+from tricalib.decomposition._grcm._curves import Curves
+from tricalib.decomposition._grcm._optimise import minimise
+
+_WIDTH_SPREAD = 0.15  # how far a compound's width is expected to vary between runs
+
+
+class Model(NamedTuple):
+    """K runs of N compounds. A leading axis on every part holds independent models."""
+
+    peaks: Array  # (K, N, P)
+    areas: Array  # (K, N)
+    spectra: Array  # (J, N)
+
+    def elution(self, curves: Curves) -> Array:
+        """The profiles above the baseline, ``(K, I, N)``."""
+        return (curves.flatten(curves(self.peaks)) * self.areas[..., None]).mT
+
+    def predict(self, curves: Curves) -> Array:
+        return self.elution(curves) @ self.spectra.mT[..., None, :, :]
+
+    def select(self, kept: Array) -> "Model":
+        return Model(self.peaks[:, kept], self.areas[:, kept], self.spectra[:, kept])
+
+    def normalised(self) -> "Model":
+        """The same model with spectra of unit length that lean to the positive."""
+        scale = np.linalg.norm(self.spectra, axis=0) * np.where(self.spectra.sum(0) < 0, -1, 1)
+        return Model(self.peaks, self.areas * scale, self.spectra / np.where(scale, scale, 1))
+
+
+class Prior(NamedTuple):
+    """Where compounds are expected. It holds in place the peak of one that is nearly absent."""
+
+    peaks: Array  # (N, P)
+    spread: Array  # (N, P); infinite for a parameter that is free
+
+    @classmethod
+    def around(cls, curves: Curves, peaks: Array, centres: Array | float = 0.0) -> "Prior":
+        """Expect ``peaks``, whose centres were seen to scatter by ``centres`` scans."""
+        width = curves.width(peaks)
+        spread = np.broadcast_to(curves.upper - curves.lower, peaks.shape).copy()
+        spread[:, curves.in_scans] = _WIDTH_SPREAD * width[:, None]
+        spread[:, 0] = np.maximum(np.maximum(width, centres), curves.length / 30)
+        return cls(peaks, spread)
+
+    @classmethod
+    def free(cls, peaks: Array) -> "Prior":
+        return cls(peaks, np.full(peaks.shape, np.inf))
+
+
+class Fit(NamedTuple):
+    """G fitted models, with each one's loss and Gauss-Newton matrix."""
+
+    model: Model
+    loss: Array
+    information: Array
+    converged: Array
+    n_iter: int
+
+    def one(self, number: int = 0) -> Model:
+        return Model(*(part[number] for part in self.model))
+
+
+def fit_peaks(
+    curves: Curves,
+    runs: Array,
+    peaks: Array,
+    areas: Array,
+    known: Array,
+    prior: Prior,
+    noise: Array | float,
+    max_iter: int,
+) -> Fit:
+    """Fit G independent groups of K runs ``(G, K, I, J)``, from ``peaks (G, K, N, P)``.
+
+    The first compounds have the spectra ``known (J, M)``; those of the rest are fitted.
+    ``noise (G, K)`` weighs the prior against the data.
+    """
+    G, K, N, P = peaks.shape
+    M, size = known.shape[1], K * N * (P + 1)
+    expected = np.tile(np.c_[prior.peaks, np.zeros(N)].ravel(), K)
+    stiffness = np.c_[prior.spread**-2.0, np.zeros(N)]
+    stiffness = (np.broadcast_to(noise, (G, K))[..., None, None] ** 2 * stiffness).reshape(G, size)
+    owner = np.tile(np.repeat(np.arange(N), P + 1), K)
+    run_of = np.repeat(np.arange(K), N * (P + 1))
+    stacked = runs.reshape(G, -1, runs.shape[-1])
+
+    def solve(x: Array, groups: Array) -> tuple[Array, Array, Array, Array, Array]:
+        x = x.reshape(len(x), K, N, P + 1)
+        rows, slopes = curves.with_slopes(x[..., :P])
+        slopes = np.concatenate([slopes * x[..., P, None, None], rows[..., None, :]], axis=-2)
+        slopes = curves.flatten(slopes)
+        A = (slopes[..., P, :] * x[..., P, None]).mT.reshape(len(x), K * curves.length, N)
+        residual = stacked[groups] - A[..., :M] @ known.T if M else stacked[groups]
+        spectra = np.broadcast_to(known, (len(x), *known.shape))
+        free, inverse = A[..., M:], np.zeros((len(x), 0, 0))
+        if N > M:
+            gram = free.mT @ free
+            inverse = np.linalg.inv(gram * (1 + 1e-12 * np.eye(N - M)) + 1e-150 * np.eye(N - M))
+            found = inverse @ (free.mT @ residual)  # equation 9
+            residual = residual - free @ found
+            spectra = np.concatenate([spectra, found.mT], axis=-1)
+        return slopes, spectra, residual, free, inverse
+
+    def objective(x: Array, groups: Array) -> tuple[Array, Array, Array, Array]:
+        slopes, spectra, residual, free, inverse = solve(x, groups)
+        g = len(x)
+        along = (residual @ spectra).reshape(g, K, -1, N).mT
+        gradient = -(slopes @ along[..., None]).reshape(g, size)
+        slopes = slopes.reshape(g, K, size // K, -1)
+        matrix = np.tile((slopes @ slopes.mT).reshape(g, size, -1), K) * (run_of == run_of[:, None])
+        overlap = (spectra.mT @ spectra)[:, owner[:, None], owner]
+        scale = np.diagonal(matrix * overlap, axis1=1, axis2=2)
+        if N > M:  # what the fitted spectra can absorb says nothing about the parameters
+            shared = (slopes @ free.reshape(g, K, -1, N - M)).reshape(g, size, -1)
+            matrix -= shared @ inverse @ shared.mT
+        weights, offsets = stiffness[groups], x - expected
+        loss = np.einsum("gij,gij->g", residual, residual) + np.sum(weights * offsets**2, axis=1)
+        matrix = matrix * overlap + weights[:, None] * np.eye(size)
+        return loss, gradient + weights * offsets, matrix, scale + weights + 1e-100
+
+    reach = np.where(np.isfinite(prior.spread), prior.spread, np.inf) * np.r_[np.inf, [5] * (P - 1)]
+    lower = np.c_[np.maximum(curves.lower, prior.peaks - reach), np.full(N, -np.inf)]
+    upper = np.c_[np.minimum(curves.upper, prior.peaks + reach), np.full(N, np.inf)]
+    start = np.concatenate([peaks, areas[..., None]], axis=-1).reshape(G, size)
+    bounds = np.tile(lower.ravel(), K), np.tile(upper.ravel(), K)
+    x, loss, converged, n_iter = minimise(objective, start, *bounds, max_iter, 1e-6)
+    everything = np.arange(G)
+    spectra, information = solve(x, everything)[1], objective(x, everything)[2]
+    x = x.reshape(G, K, N, P + 1)
+    return Fit(Model(x[..., :P], x[..., P], spectra), loss, information, converged, n_iter)
+
+
+def locate(curves: Curves, runs: Array, spectra: Array, prior: Prior, beside: Array) -> Array:
+    """Starting peaks ``(K, N, P)``: the expected ones, moved to where each spectrum shows.
+
+    The orthonormal profiles ``beside (I, m)`` belong to other compounds and are ignored. A
+    maximum near the expected place is preferred to one far off, unless it is trivial.
+    """
+    I = curves.length
+    traces = runs @ np.linalg.pinv(spectra, rcond=1e-3).T
+    traces = traces - beside @ (beside.T @ traces)
+    centred = prior.peaks * np.r_[0, np.ones(prior.peaks.shape[1] - 1)]
+    kernels = curves(centred, np.arange(I - 1.0, -I, -1))
+
+    def correlate(signals: Array, rows: Array) -> Array:
+        return fftconvolve(signals, rows[None], axes=-1)[..., I - 1 : 2 * I - 1]
+
+    ignored = np.c_[curves.baseline, beside, np.zeros(I)].T[:, None]
+    energy = correlate(np.ones((1, 1, I)), kernels**2)[0]
+    energy = energy * 1.001 - np.sum(correlate(ignored, kernels) ** 2, axis=0)
+    match = correlate(traces.mT, kernels) / np.sqrt(energy)
+    padded = np.pad(match, ((0, 0), (0, 0), (1, 1)), mode="edge")
+    summit = (match >= padded[..., :-2]) & (match >= padded[..., 2:])
+    distance = np.abs(curves.scans - prior.peaks[:, :1]) / prior.spread[:, :1]
+    centres = np.argmax(np.where(summit, match, 0) / (1 + (distance / 3) ** 8), axis=-1)
+    peaks = np.repeat(prior.peaks[None], len(runs), axis=0)
+    peaks[..., 0] = np.where(match.max(axis=-1) > 0, centres, peaks[..., 0])
+    return peaks
+
+
+def linear_areas(curves: Curves, runs: Array, peaks: Array, spectra: Array) -> Array:
+    """The areas ``(K, N)`` that fit best with peaks and spectra fixed."""
+    rows = curves.flatten(curves(peaks))
+    gram = (rows @ rows.mT) * (spectra.T @ spectra)
+    products = np.sum(rows * (runs @ spectra).mT, axis=-1)
+    return (np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ products[..., None])[..., 0]
+
+
+def excess(residuals: Array, noise: Array | float) -> Array:
+    """The size of the largest pattern in each residual matrix, beyond what noise gives."""
+    largest = np.linalg.svd(residuals, compute_uv=False)[..., 0]
+    return np.sqrt(np.maximum(largest**2 - (noise * noise_edge(*residuals.shape[-2:])) ** 2, 0))
+
+
+def effective_noise(residuals: Array, noise: Array | float) -> Array:
+    """Noise as it bears on a peak: a misfit of shape counts as that of about ten scans."""
+    return np.sqrt(noise**2 + excess(residuals, noise) ** 2 / 10)
+
+
+def place(
+    curves: Curves, runs: Array, spectra: Array, prior: Prior, noise: Array, max_iter: int
+) -> tuple[Model, bool]:
+    """Fit compounds of known spectra to each of ``runs (K, I, J)`` on its own."""
+    K = len(runs)
+    if not spectra.shape[1]:
+        return Model(np.zeros((K, 0, len(curves.lower))), np.zeros((K, 0)), spectra), True
+    located = locate(curves, runs, spectra, prior, np.zeros((curves.length, 0)))
+    starts = np.stack([located, np.broadcast_to(prior.peaks, located.shape)])
+    areas = np.array([linear_areas(curves, runs, start, spectra) for start in starts])
+    misfits = [
+        runs - Model(*part, spectra).predict(curves) for part in zip(starts, areas, strict=True)
+    ]
+    choice = np.argmin([np.sum(misfit**2, axis=(1, 2)) for misfit in misfits], axis=0), np.arange(K)
+    model, weight = Model(starts[choice], areas[choice], spectra), noise
+    for steps in (min(8, max_iter), max_iter):  # the first pass shows how well the curves fit
+        groups = runs[:, None], model.peaks[:, None], model.areas[:, None]
+        fit = fit_peaks(curves, *groups, spectra, prior, weight[:, None], steps)
+        model = Model(fit.model.peaks[:, 0], fit.model.areas[:, 0], spectra)
+        weight = effective_noise(runs - model.predict(curves), noise)
+    return model, bool(fit.converged.all())

@@ -1,0 +1,183 @@
+"""Which curves are compounds: the rule that rejects false minima and finds hidden peaks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.algebra._noise import noise_edge
+from tricalib.decomposition._grcm._curves import Curves, unit_rows
+from tricalib.decomposition._grcm._measure import survey
+from tricalib.decomposition._grcm._model import (
+    Fit,
+    Model,
+    Prior,
+    effective_noise,
+    excess,
+    fit_peaks,
+    linear_areas,
+)
+
+# Where the curves do not fit down to the noise, the detector and the peak shapes are not ideal,
+# and a pattern is trusted only above this share of the signal under it.
+NON_IDEAL = 0.02
+
+
+def unique_lengths(matrix: Array) -> Array:
+    """The length of what is left of each column after regression on the others."""
+    lengths = np.linalg.norm(matrix, axis=-2)
+    rows = unit_rows(matrix.mT)
+    inverse = np.linalg.inv(rows @ rows.mT + 1e-14 * np.eye(rows.shape[-2]))
+    return lengths / np.sqrt(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1)))
+
+
+@dataclass
+class Selection:
+    """Fits models to ``runs (K, I, J)``, and adds or drops compounds until each one is needed.
+
+    The first compounds of a model may be ``known``: they keep their spectra and always stay.
+    """
+
+    curves: Curves
+    runs: Array
+    noise: Array
+    positive: bool  # whether negative spectra are impossible
+    max_iter: int
+    known: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    prior: Prior | None = None
+    blur: Array = field(default_factory=lambda: np.zeros(0))  # noise in each known spectrum
+    last: Fit | None = None
+
+    def __post_init__(self) -> None:
+        self.M = self.known.shape[1]
+        self.known = self.known.reshape(self.runs.shape[2], self.M)
+        self.sizes = np.linalg.svd(self.runs, compute_uv=False)[:, 0]
+
+    def residual(self, model: Model) -> Array:
+        return self.runs - model.predict(self.curves)
+
+    def linear(self, peaks: Array) -> Model:
+        """The best model of a single run with ``peaks (N, P)`` held where they are."""
+        run, rows = self.runs[0], self.curves.flatten(self.curves(peaks))
+        areas, free = np.ones(len(peaks)), rows[self.M :]
+        inverse = np.linalg.pinv(free, rcond=1e-10).T
+        if self.M:
+            own = rows[: self.M] - (rows[: self.M] @ inverse.T) @ free
+            gram = (own @ own.T) * (self.known.T @ self.known)
+            ridge = 1e-9 * np.diag(np.sum(rows[: self.M] ** 2, axis=1))
+            areas[: self.M] = np.linalg.solve(gram + ridge, np.sum(own * (run @ self.known).T, 1))
+            run = run - (rows[: self.M].T * areas[: self.M]) @ self.known.T
+        spectra = np.c_[self.known, (inverse @ run).T]  # equation 9
+        return Model(peaks[None], areas[None], spectra).normalised()
+
+    def refine(self, model: Model) -> Model:
+        """Fit all peaks and the unknown spectra together."""
+        if not model.areas.size:
+            return model
+        prior = summarise(self.curves, model) if len(self.runs) > 1 else Prior.free(model.peaks[0])
+        if self.prior is not None:
+            prior = Prior(*(np.r_[a, b[self.M :]] for a, b in zip(self.prior, prior, strict=True)))
+        # The misfit of the start overstates the noise, so it is measured again after a few steps.
+        passes = (min(8, self.max_iter), self.max_iter)
+        weight = self.noise
+        for steps in passes if np.isfinite(prior.spread).any() else passes[1:]:
+            groups = self.runs[None], model.peaks[None], model.areas[None]
+            self.last = fit_peaks(self.curves, *groups, self.known, prior, weight[None], steps)
+            model = self.last.one().normalised()
+            weight = effective_noise(self.residual(model), self.noise)
+        return model
+
+    def margins(self, model: Model) -> Array:
+        """For each compound that is not known, its own signal over the least that is credible.
+
+        Its own signal is what the others can give neither in time nor in spectrum. A peak that
+        stands apart in time needs no spectrum of its own.
+        """
+        M, curves = self.M, self.curves
+        A = model.elution(curves)
+        rows = curves(model.peaks[:, M:])
+        misfit = excess(self.residual(model), self.noise)[:, None]
+        spectral = unique_lengths(model.spectra)[M:]
+        own = unique_lengths(A[..., M:]) * spectral
+        shapes = unit_rows(curves(model.peaks))
+        overlaps = np.sum(shapes @ shapes.mT, axis=-1)[:, M:] - 1
+        own = np.maximum(own, np.where(overlaps < 0.2, unique_lengths(A)[:, M:] - 3 * misfit, 0))
+        weights = rows / rows.max(axis=-1, keepdims=True)
+        under = np.sqrt(np.einsum("kni,ki->kn", weights, np.sum(self.runs**2, axis=2)))
+        non_ideal = np.minimum(2 * misfit, NON_IDEAL * np.maximum(under, self.sizes[:, None] / 4))
+        edge = self.noise * noise_edge(*self.runs.shape[1:])
+        edge = np.hypot(edge, np.linalg.norm(A[..., :M] * self.blur, axis=(1, 2)))
+        least = np.maximum(edge[:, None], non_ideal) + 1e-9 * self.sizes.max()
+        together = unique_lengths(np.concatenate(A[..., M:])) * spectral
+        margins = np.maximum((own / least).max(axis=0), together / np.linalg.norm(least, axis=0))
+        peaks = summarise(curves, model).peaks[M:]
+        valid = curves.visible(peaks) & ~curves.too_wide(peaks)
+        if self.positive:
+            signs = np.where(model.areas[:, M:].sum(axis=0) < 0, -1, 1)
+            negative = np.linalg.norm(np.minimum(model.spectra[:, M:] * signs, 0), axis=0)
+            valid &= negative < 0.5
+        return np.where(valid, margins, np.minimum(margins, 0.99))
+
+    def prune(self, model: Model, count: int | None = None, refine: bool = True) -> Model:
+        """Drop the weakest compound until all are credible, or until ``count`` are left."""
+        while model.areas.shape[1] > self.M + (count or 0):
+            margins = self.margins(model)
+            if count is None and margins.min() >= 1:
+                break
+            model = model.select(np.arange(model.areas.shape[1]) != self.M + margins.argmin())
+            model = self.refine(model) if refine else self.linear(model.peaks[0])
+        return model
+
+    def grow(self, model: Model, spare: Array, count: int | None = None) -> Model:
+        """Add peaks that explain the residual while all stay credible, or until ``count``.
+
+        The ``spare`` minima of the search are tried beside the residual's best curve.
+        """
+        limit = max(self.curves.length // 4, 1) if count is None else count
+        while model.areas.shape[1] < self.M + limit:
+            residual = self.residual(model)
+            left = excess(residual, self.noise)
+            if count is None and not left.any():
+                break
+            trials = [self.refine(start) for start in self._extended(model, residual, left, spare)]
+            credible = [trial for trial in trials if self.margins(trial).min() >= 1]
+            if count is None and not credible:
+                break
+            model = min(credible or trials, key=lambda m: float(np.sum(self.residual(m) ** 2)))
+        return model
+
+    def _extended(self, model: Model, residual: Array, left: Array, spare: Array) -> list[Model]:
+        worst = residual[left.argmax()]
+        foreign = worst - (worst @ np.linalg.pinv(model.spectra).T) @ model.spectra.T
+        options = []
+        for matrix in (worst, foreign) if model.areas.size else (worst,):
+            vectors, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+            landscape = survey(vectors[:, :2] * sizes[:2], self.curves)
+            options.append(
+                landscape.peaks.reshape(landscape.shares.size, -1)[landscape.shares.argmax()]
+            )
+        if len(spare) and model.areas.size:
+            taken = unit_rows(self.curves(model.peaks[0]))
+            rows = unit_rows(self.curves(spare))
+            unused = spare[(rows @ taken.T).max(axis=1) < 0.98]
+            gains = np.linalg.norm(unit_rows(self.curves(unused)) @ worst, axis=1)
+            options.extend(unused[np.argsort(-gains)[:1]])
+        starts = []
+        for peak in np.unique(options, axis=0):
+            peaks = np.concatenate([model.peaks, np.tile(peak, (len(residual), 1, 1))], axis=1)
+            if len(residual) == 1:
+                starts.append(self.linear(peaks[0]))
+                continue
+            spectrum = unit_rows(self.curves(peak) @ worst)[:, None]
+            areas = linear_areas(self.curves, residual, peaks[:, -1:], spectrum)
+            starts.append(Model(peaks, np.c_[model.areas, areas], np.c_[model.spectra, spectrum]))
+        return starts
+
+
+def summarise(curves: Curves, model: Model) -> Prior:
+    """Each compound's typical peak, from the runs that hold most of it."""
+    weights = model.areas**2 + 1e-300
+    weights /= weights.sum(axis=0)
+    peaks = np.einsum("kn,knp->np", weights, model.peaks)
+    scatter = np.sqrt(np.sum(weights * (model.peaks[..., 0] - peaks[:, 0]) ** 2, axis=0))
+    return Prior.around(curves, peaks, 1.5 * scatter)
