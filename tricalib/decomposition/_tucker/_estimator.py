@@ -1,0 +1,347 @@
+"""The estimator over the constrained Tucker3 solvers."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+
+from tricalib._typing import Array, SampleShape, Seed
+from tricalib._validation import check_count, check_non_negative, check_option, make_rng
+from tricalib.algebra._rank import count_components
+from tricalib.algebra._threads import blas_threads
+from tricalib.decomposition._base import Decomposition
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._tucker._als import update
+from tricalib.decomposition._tucker._identifiability import examine, unconstrained
+from tricalib.decomposition._tucker._layout import Layout
+from tricalib.decomposition._tucker._model import Data, Fit, normalised, rebuild
+from tricalib.decomposition._tucker._plain import completed, conventional, orthogonal_iteration
+from tricalib.decomposition._tucker._presets import check_structure
+from tricalib.decomposition._tucker._profile import LossProfile, assess, doubts_of
+from tricalib.decomposition._tucker._quantify import Quantifier
+from tricalib.decomposition._tucker._strategies import STRATEGIES, Problem, Settings, solve
+from tricalib.decomposition._tucker._structure import Block, TuckerStructure, blocks_of
+
+if TYPE_CHECKING:
+    from tensorly.tucker_tensor import TuckerTensor
+
+
+class ConstrainedTucker3(Decomposition):
+    """Three-mode analysis with constraints, for analytes whose response has rank two or more.
+
+    Such an analyte (a reaction's products, an acid and its base) often shares a profile with
+    its interferents, and trilinear methods then fail. This is the method of Kiers and Smilde,
+    J. Chemometrics 12 (1998) 125. Pass it to `SecondOrderCalibrator`, or fit it on a standard
+    stacked with mixtures. NaN marks a missing cell.
+
+    Parameters
+    ----------
+    structure : TuckerStructure, {"shared_end_product", "acid_base"} or None
+        ``"shared_end_product"``: each compound gives an intermediate of its own and an end product
+        common to all. ``"acid_base"``: each compound has two forms, whose profiles add up to the
+        same shape for all. Both have time on axis 1; in `fit` they take sample 0 as the pure
+        standard. None is plain Tucker3, which cannot calibrate.
+    n_components : int, (int, int, int) or None
+        For plain Tucker3, the size of the core. For a preset, the number of compounds. None
+        counts them. A `TuckerStructure` states its own size.
+    strategy : str, default="auto"
+        ``"gauss_newton"`` is least squares by a second-order solver. ``"auto"`` is the same,
+        except in the calibrator where the residuals are systematic: there it reports the mean of
+        that estimate and the one for errors proportional to the signal. The paper's ALS routes
+        are ``"three_step"``, ``"regularized"`` (its method 1), ``"compressed"`` (method 2) and
+        ``"als"`` (no compression).
+    n_starts : int, default=5
+        Random starts, of which the best goes on.
+    tol : float, default=1e-6
+        Stop when the loss falls by less than this share of itself.
+    max_iter : int, default=20000
+        For each stage of the strategy.
+    random_state : int, Generator or None, default=0
+    sample_shape : (int, int), optional
+        To read 2-D ``X``, with one unfolded sample in each row.
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_samples, R)
+        The samples matrix. For a preset, column 0 is the concentration relative to the standard.
+    loadings_ : (A, B), of shapes (I, P) and (J, Q)
+        A structure's fixed values hold exactly and its order stays, so a column has unit length
+        and a positive sum only where the constraints leave its scale free.
+    core_ : ndarray of shape (R, P, Q)
+    identifiability_ : Identifiability
+        Which amounts and profiles are unique. **Do not interpret the others.**
+    loss_ : float
+        The sum of squared residuals.
+    loss_profiles_ : dict
+        Maps (sample, column) to a `LossProfile`, for each free amount in a column of ``scores_``
+        in which a fixed value sets the scale.
+    n_components_, n_iter_, converged_
+
+    Examples
+    --------
+    >>> from tricalib.datasets import make_sensor_study
+    >>> study = make_sensor_study(random_state=0)  # unknowns from 0.4 to 2 times the standard
+    >>> model = ConstrainedTucker3("shared_end_product").fit(study.X[[0, -1]])
+    >>> model.scores_[:, 0].round(1)
+    array([1., 2.])
+    >>> model.identifiability_.mode1
+    array([ True, False,  True, False])
+    """
+
+    _allow_nan = True
+
+    def __init__(
+        self,
+        structure: TuckerStructure | str | None = None,
+        *,
+        n_components: int | Sequence[int] | None = None,
+        strategy: str = "auto",
+        n_starts: int = 5,
+        tol: float = 1e-6,
+        max_iter: int = 20000,
+        random_state: Seed = 0,
+        sample_shape: SampleShape = None,
+    ) -> None:
+        self.structure = structure
+        self.n_components = n_components
+        self.strategy = strategy
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.sample_shape = sample_shape
+
+    def _check_parameters(self) -> None:
+        if self.structure is not None:
+            check_structure(self.structure)
+        sizes = self.n_components
+        by_axis = self.structure is None and isinstance(sizes, tuple | list) and len(sizes) == 3
+        for size in np.array(sizes, dtype=object) if by_axis else [sizes]:
+            check_count(size, "n_components", allow_none=not by_axis)
+        check_option(self.strategy, "strategy", STRATEGIES)
+        check_count(self.n_starts, "n_starts")
+        check_count(self.max_iter, "max_iter")
+        check_non_negative(self.tol, "tol")
+
+    def _settings(self) -> Settings:
+        seed = int(make_rng(self.random_state).integers(2**32))
+        return Settings(self.strategy, self.n_starts, self.tol, self.max_iter, seed)
+
+    def _fit(self, X: Array) -> tuple[str, ...]:
+        vars(self).pop("_quantifier", None)
+        self.loss_profiles_: dict[tuple[int, int], LossProfile] = {}
+        doubts: list[str] = []
+        if self.structure is None:
+            fit = self._fit_plain(X)
+        elif isinstance(self.structure, str):
+            fit, doubts = self._fit_preset(X, self.structure)
+        else:
+            fit, doubts = self._fit_structure(X, self.structure)
+        self.scores_, A, B, self.core_ = fit.model
+        self.loadings_ = A, B
+        self.loss_, self.n_iter_, self.converged_ = fit.loss, fit.n_iter, fit.converged
+        return tuple(doubts)
+
+    def _fit_plain(self, X: Array) -> Fit:
+        data, sizes = Data(X), self.n_components
+        if sizes is None:
+            sizes = count_components(completed(data, np.minimum(X.shape, 6).tolist()))
+        ranks = np.broadcast_to(sizes, 3)
+        if np.ndim(sizes) == 0 and ranks[0] <= sorted(X.shape)[1]:
+            ranks = np.minimum(ranks, X.shape)
+        if np.any(ranks > X.shape) or ranks.max() ** 2 > ranks.prod():
+            raise ValueError(
+                f"n_components={sizes} is too many for X of shape {X.shape}. No size of the core "
+                "may exceed its axis, or the product of the other two sizes."
+            )
+        fit = orthogonal_iteration(data, ranks.tolist(), self.tol, self.max_iter)
+        model = conventional(fit.model)
+        self._non_negative = np.zeros(ranks[0], bool)
+        model[0] = update(data, self._free_scores(len(X)), model, 0)
+        self.identifiability_ = unconstrained(len(X), ranks.tolist())
+        return fit._replace(model=model, loss=data.loss(model))
+
+    def _fit_preset(self, X: Array, name: str) -> tuple[Fit, list[str]]:
+        settings = self._settings()
+        if settings.strategy == "auto":
+            settings = settings._replace(strategy="gauss_newton")
+        quantifier = Quantifier(Layout(name, X.shape, 1), X[:1], np.ones((1, 1)), settings)
+        count = None if self.n_components is None else self._n_compounds() - 1
+        outcome = quantifier.quantify(X[1:], count)
+        fit, blocks, profiles = outcome.fit, outcome.blocks, outcome.profiles
+        doubts = outcome.doubts(lambda row, column: f"scores_[{row + 1}, {column}]")
+        self.loss_profiles_ = {(row + 1, 0): profile for (row, _), profile in profiles.items()}
+        self.identifiability_, self._non_negative = examine(blocks), blocks[0].non_negative[-1]
+        return fit._replace(model=normalised(fit.model, blocks)), doubts
+
+    def _fit_structure(self, X: Array, structure: TuckerStructure) -> tuple[Fit, list[str]]:
+        blocks, settings = blocks_of(structure, X.shape), self._settings()
+        self.identifiability_ = examine(blocks)
+        self._non_negative = blocks[0].non_negative[-1]
+        amounts = blocks[0].free & (np.abs(blocks[0].values) > 0).any(axis=0)
+        unique = amounts & self.identifiability_.samples
+        places = [(int(row), int(column)) for row, column in np.argwhere(unique)]
+        problem = Problem(X, blocks)
+        fit, self.loss_profiles_ = assess(
+            problem, solve(problem, settings), places, settings, weigh=False
+        )
+        doubts = [
+            f"scores_[{row}, {column}] is not unique: other values fit exactly as well. Fix more "
+            "entries of the structure; identifiability_ shows what is determined."
+            for row, column in np.argwhere(amounts & ~unique)[:1]
+        ]
+        for (row, column), profile in self.loss_profiles_.items():
+            doubts += doubts_of(profile, f"scores_[{row}, {column}]")
+        return fit._replace(model=normalised(fit.model, blocks)), doubts
+
+    def _n_compounds(self) -> int:
+        return int(np.max(self.n_components or 0))
+
+    def _free_scores(self, n_samples: int) -> Block:
+        block = Block.of(np.full((n_samples, len(self._non_negative)), np.nan))
+        block.non_negative[:] = self._non_negative
+        return block
+
+    def _scores(self, X: Array) -> Array:
+        block = self._free_scores(len(X))
+        return update(Data(X), block, [np.zeros(block.free.shape), *self.loadings_, self.core_], 0)
+
+    def _reconstruct(self, scores: Array) -> Array:
+        return rebuild([scores, *self.loadings_, self.core_])
+
+    def to_tensorly(self) -> "TuckerTensor":
+        """The fitted model as a TensorLy tensor, its modes ordered as the axes of ``X``."""
+        from tensorly.tucker_tensor import TuckerTensor
+
+        check_is_fitted(self, "scores_")
+        factors = [factor.copy() for factor in (self.scores_, *self.loadings_)]
+        return TuckerTensor((self.core_.copy(), factors))
+
+    def fit_standards(self, standards: ArrayLike, concentrations: ArrayLike) -> Self:
+        """Prepare to quantify unknowns. `SecondOrderCalibrator` calls this.
+
+        The ``samples`` pattern of a `TuckerStructure` is read as rows of standards followed by
+        an unknown, and rebuilt for the standards given. A column that is zero in the standards
+        is an interferent; the others are the analytes, in order. Without a pattern the analytes
+        come first. A structure whose concentration is not unique is refused.
+
+        Parameters
+        ----------
+        standards : array-like of shape (n_standards, I, J)
+        concentrations : array-like of shape (n_standards,) or (n_standards, n_analytes)
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        if self.structure is None:
+            raise ValueError(
+                "The concentration is not unique in plain Tucker3, whose components rotate "
+                'freely. Give structure="shared_end_product", "acid_base" or a TuckerStructure.'
+            )
+        X = self._validate(standards, reset=True).copy()
+        y = check_array(concentrations, ensure_2d=False, dtype=np.float64, copy=True)
+        if len(y) != len(X):
+            raise ValueError(f"There are {len(X)} standards but {len(y)} rows of concentrations.")
+        y = y.reshape(len(X), -1)
+        layout = Layout(
+            self.structure, X.shape, y.shape[1], max(self._n_compounds() - y.shape[1], 0)
+        )
+        with blas_threads(X.size):
+            self._quantifier = Quantifier(layout, X, y, self._settings())
+        self.identifiability_ = self._quantifier.identifiability
+        return self
+
+    def _prepared(self) -> Quantifier:
+        if not hasattr(self, "_quantifier"):
+            raise NotFittedError(
+                "This needs standards: call fit_standards first, or use the estimator_ of a fitted "
+                "SecondOrderCalibrator. After fit, the profiles are in loss_profiles_."
+            )
+        return self._quantifier
+
+    def _one_unknown(self, unknown: ArrayLike, n_interferents: int | None) -> Array:
+        check_count(n_interferents, "n_interferents", minimum=0, allow_none=True)
+        X = self._validate([unknown] if np.ndim(unknown) == 2 else unknown, reset=False)
+        if len(X) != 1:
+            raise ValueError(f"Give one unknown at a time; got {len(X)}.")
+        return X
+
+    def resolve(self, unknowns: Array, n_interferents: int | None) -> Resolution:
+        """Decompose the standards together with unknowns. `SecondOrderCalibrator` calls this.
+
+        None counts the interferents. A preset otherwise takes the number given; a
+        `TuckerStructure` takes that many of its own, and for 0 those that it needs. Interferents
+        that are not there would leave the concentration open, so they are dropped.
+        """
+        quantifier = self._prepared()
+        if len(unknowns):
+            unknowns = self._validate(unknowns, reset=False)
+        with blas_threads():
+            return quantifier.resolution(unknowns, n_interferents)
+
+    def loss_profile(
+        self, unknown: ArrayLike, analyte: int = 0, *, n_interferents: int | None = None
+    ) -> LossProfile:
+        """The loss as a function of an analyte's concentration in one unknown.
+
+        Call it on ``calibrator.estimator_``, or after `fit_standards`.
+
+        Parameters
+        ----------
+        unknown : array-like of shape (I, J)
+        analyte : int, default=0
+            The column of the concentrations.
+        n_interferents : int, optional
+            Counted if left out.
+
+        Examples
+        --------
+        >>> from tricalib.datasets import make_fia_study
+        >>> study = make_fia_study(random_state=0)
+        >>> model = ConstrainedTucker3("acid_base")
+        >>> model = model.fit_standards(study.standards, study.concentrations)
+        >>> profile = model.loss_profile(study.unknowns[2])
+        >>> round(profile.estimate, 1), profile.flat
+        (0.6, False)
+        """
+        quantifier = self._prepared()
+        check_option(analyte, "analyte", range(quantifier.concentrations.shape[1]))
+        X = self._one_unknown(unknown, n_interferents)
+        with blas_threads():
+            return quantifier.quantify(X, n_interferents).profiles[0, analyte]
+
+    def jackknife(
+        self, unknown: ArrayLike, n_blinds: int = 10, *, n_interferents: int | None = None
+    ) -> Array:
+        """Estimate the concentrations again with Venetian blinds over both modes.
+
+        Each round leaves out every ``n_blinds``-th time and wavelength, from a different offset.
+        The spread shows the effect of instrument noise alone, so it is a lower bound on the
+        error. Call it on ``calibrator.estimator_``, or after `fit_standards`.
+
+        Parameters
+        ----------
+        unknown : array-like of shape (I, J)
+        n_blinds : int, default=10
+        n_interferents : int, optional
+            Counted once, on the whole unknown, if left out.
+
+        Returns
+        -------
+        ndarray of shape (n_blinds, n_analytes)
+        """
+        quantifier = self._prepared()
+        check_count(n_blinds, "n_blinds", minimum=2)
+        X = self._one_unknown(unknown, n_interferents)
+        if n_blinds > max(X.shape[1:]):
+            raise ValueError(
+                f"n_blinds={n_blinds} exceeds both axes of a sample, {X.shape[1:]}. Use fewer."
+            )
+        with blas_threads():
+            return quantifier.jackknife(X[0], n_interferents, n_blinds)

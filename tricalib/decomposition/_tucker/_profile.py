@@ -1,0 +1,238 @@
+"""The loss as a function of one concentration, and what it says about the estimate."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.decomposition._tucker._gauss_newton import Linearisation, gauss_newton
+from tricalib.decomposition._tucker._model import Fit, Model, multiply, responses
+from tricalib.decomposition._tucker._plain import filled
+from tricalib.decomposition._tucker._residuals import Residuals
+from tricalib.decomposition._tucker._strategies import (
+    BRIEF,
+    SECOND_ORDER,
+    Problem,
+    Settings,
+    best,
+    descend,
+    refine,
+)
+from tricalib.decomposition._tucker._structure import Blocks
+
+Place = tuple[int, int]
+
+_Z = 1.96  # for an interval of 95 %
+_POINTS = 17
+# The loss is flat if the interval reaches this far from the estimate, as a share of it. Near zero
+# the share is of a tenth of the strongest standard.
+_FLAT, _NEAR_ZERO = 0.25, 0.1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LossProfile:
+    """The best fit that is possible at each concentration of one analyte in one sample.
+
+    Attributes
+    ----------
+    concentrations, loss : ndarray
+        Ascending trial concentrations, and the sum of squared residuals with all else refitted.
+    estimate, std : float
+        The reported concentration and its standard error.
+    threshold : float
+        The loss below which a concentration agrees with the data, at 95 %.
+    interval : (float, float)
+        The lowest and the highest concentration that do.
+    flat : bool
+        Whether the interval reaches more than 25 % from the estimate.
+    second_minimum : float or None
+        The concentration at another minimum below the threshold.
+    """
+
+    concentrations: Array
+    loss: Array
+    estimate: float
+    std: float
+    threshold: float
+    interval: tuple[float, float]
+    flat: bool
+    second_minimum: float | None
+
+
+def in_units(profile: LossProfile, slope: float) -> LossProfile:
+    """Read a profile in scores off a calibration line through the origin."""
+    (low, high), second = profile.interval, profile.second_minimum
+    return replace(
+        profile,
+        concentrations=profile.concentrations / slope,
+        estimate=profile.estimate / slope,
+        std=profile.std / abs(slope),
+        interval=(low / slope, high / slope),
+        second_minimum=None if second is None else second / slope,
+    )
+
+
+def doubts_of(profile: LossProfile, subject: str) -> list[str]:
+    low, high = profile.interval
+    doubts = []
+    if profile.flat:
+        doubts.append(
+            f"The loss is flat in {subject}: {low:.3g} to {high:.3g} fit about as well as "
+            f"{profile.estimate:.3g}. An interferent may resemble the analyte, or the model hold "
+            "too many. Report the interval, or add what is known, such as a pure spectrum."
+        )
+    if profile.second_minimum is not None:
+        doubts.append(
+            f"The loss has a second minimum in {subject}: {profile.second_minimum:.3g} fits "
+            f"about as well as {profile.estimate:.3g}. Inspect the loss profile, and confirm the "
+            "result by a replicate or a standard addition."
+        )
+    return doubts
+
+
+class _Scan(NamedTuple):
+    values: Array
+    losses: Array
+    lowest: Model
+    variance: float
+    std: float
+
+
+def assess(
+    problem: Problem, fit: Fit, places: list[Place], settings: Settings, *, weigh: bool
+) -> tuple[Fit, dict[Place, LossProfile]]:
+    """Profile some free entries of the samples matrix; also return the fit to report.
+
+    That fit moves if a profile finds a lower minimum, and with ``weigh`` if a second error model
+    has a say.
+    """
+    if not places:
+        return fit, {}
+    residuals = Residuals(problem.data, problem.blocks, fit.model)
+    scans = _scans(problem, fit, places, residuals)
+    lowest = min(scans, key=lambda scan: scan.losses.min())
+    gain = fit.loss - lowest.losses.min()
+    if settings.strategy in SECOND_ORDER and gain > max(1e-4 * fit.loss, residuals.rounding):
+        fit = min(fit, refine(problem, fit._replace(model=lowest.lowest), settings), key=best)
+        residuals = Residuals(problem.data, problem.blocks, fit.model)
+        scans = _scans(problem, fit, places, residuals)
+    index = tuple(np.transpose(places))
+    estimates = others = fit.model[0][index]
+    if weigh and residuals.systematic:
+        others = _proportional_errors(problem, fit, settings)[0][index]
+        fit = _held(problem, fit, places, (estimates + others) / 2, settings)
+    return fit, {
+        place: _summary(scan, problem.blocks, place, fit.model[0][place], (own, other))
+        for place, scan, own, other in zip(places, scans, estimates, others, strict=True)
+    }
+
+
+def _proportional_errors(problem: Problem, fit: Fit, settings: Settings) -> Model:
+    """The fit that is best if each principal direction of the data errs in proportion to its size.
+
+    Least squares is best if all err alike. Systematic errors lie somewhere between the two, and
+    no residual tells where, for the fit absorbs the part that biases it. This weighting is the
+    regularised array of section 4.7.
+    """
+    view = problem.compress(filled(problem.data, fit.model), regularize=True)
+    if view is problem.full:
+        return fit.model
+    rng = np.random.default_rng(settings.seed)
+    starts = [view.shrink(fit.model), *(view.start(rng) for _ in range(settings.n_starts - 1))]
+    return min((descend(view, start, 1e-8) for start in starts), key=best).model
+
+
+def _holding(blocks: Blocks, model: Model, place: Place, value: float) -> tuple[Blocks, Model]:
+    samples = blocks[0].holding(place, value)
+    return (samples, *blocks[1:]), [samples.impose(model[0]), *model[1:]]
+
+
+def _held(problem: Problem, fit: Fit, places: list[Place], at: Array, settings: Settings) -> Fit:
+    """The least-squares fit with the concentrations fixed."""
+    blocks, model = problem.blocks, fit.model
+    for place, value in zip(places, at, strict=True):
+        blocks, model = _holding(blocks, model, place, value)
+    X = problem.data.X
+    X = X if problem.data.weights is None else np.where(problem.data.weights, X, np.nan)
+    return refine(Problem(X, blocks), fit._replace(model=model), settings)
+
+
+def _scans(problem: Problem, fit: Fit, places: list[Place], residuals: Residuals) -> list[_Scan]:
+    view = problem.working
+    model = view.shrink(fit.model)
+    system = Linearisation(view.data, view.blocks, model)
+    offset = fit.loss - view.data.loss(model)
+    sizes = np.linalg.norm(responses(fit.model), axis=(1, 2))
+    scans = []
+    for place in places:
+        influence = system.influence(*place)
+        for axis, basis in view.bases.items():
+            influence = multiply(influence, basis, axis)
+        variance = residuals.variance_along(influence)
+        std = float(np.sqrt(variance) * np.linalg.norm(influence))
+        sample = np.linalg.norm(filled(problem.data, fit.model)[place[0]])
+        most = sample / sizes[place[1]] if sizes[place[1]] else 0.0
+        estimate = model[0][place]
+        values = _trial_values(problem.blocks, place, estimate, std, most)
+        fits = {estimate: Fit(model, fit.loss - offset)}
+        for side in (values[values > estimate], values[values < estimate][::-1]):
+            start = model
+            for value in side:
+                blocks, start = _holding(view.blocks, start, place, value)
+                fits[value] = gauss_newton(view.data, blocks, start, 1e-5, BRIEF, quick=True)
+                start = fits[value].model
+        losses = np.array([fits[value].loss for value in values]) + offset
+        lowest = view.expand(min(fits.values(), key=best).model)
+        scans.append(_Scan(values, np.maximum(losses, 0), lowest, variance, std))
+    return scans
+
+
+def _reference(blocks: Blocks, place: Place) -> float:
+    """The strongest standard's amount."""
+    return float(np.nanmax(np.abs(blocks[0].values[:, place[1]])))
+
+
+def _trial_values(blocks: Blocks, place: Place, estimate: float, std: float, most: float) -> Array:
+    """From nothing to more than the whole sample's worth, and closely round the estimate."""
+    top = 1.2 * max(most, abs(estimate), _NEAR_ZERO * _reference(blocks, place))
+    bottom = 0 if blocks[0].non_negative[place] else min(0, estimate) - top / 4
+    near = estimate + std * np.array([-4, -2, -1, 0, 1, 2, 4])
+    return np.union1d(np.linspace(bottom, top, _POINTS), near[(near >= bottom) & (near <= top)])
+
+
+def _summary(
+    scan: _Scan, blocks: Blocks, place: Place, estimate: float, rivals: tuple[float, float]
+) -> LossProfile:
+    values, losses = scan.values, scan.losses
+    # The root of the rise is linear near a minimum, so it interpolates well.
+    rise = np.sqrt((losses - losses.min()) / scan.variance)
+    inside = np.flatnonzero(rise <= _Z)
+    ends = []
+    for edge, beyond in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)):
+        pair = [edge, beyond] if 0 <= beyond < len(values) else [edge, edge]
+        ends.append(float(np.interp(_Z, rise[pair], values[pair])))
+    low, high = float(min(ends[0], *rivals)), float(max(ends[1], *rivals))
+    scale = max(abs(estimate), _NEAR_ZERO * _reference(blocks, place))
+    walled = np.concatenate([[np.inf], losses, [np.inf]])
+    minima = np.flatnonzero((losses < walled[:-2]) & (losses < walled[2:]) & (rise <= _Z))
+    own = int(np.abs(values - rivals[0]).argmin())
+    second = None
+    for other in minima[np.argsort(-losses[minima])]:
+        # A minimum counts if it is far off and a ridge, not the solver's tolerance, parts the two.
+        ridge = losses[min(own, other) : max(own, other) + 1].max() - losses[[own, other]].max()
+        if ridge > max(0.01 * scan.variance, 1e-4 * losses[own]) and (
+            abs(values[other] - values[own]) > _FLAT * scale
+        ):
+            second = float(values[other])
+    curvature = np.hypot(min(scan.std, np.ptp(values)), (rivals[0] - rivals[1]) / 2)
+    return LossProfile(
+        concentrations=values,
+        loss=losses,
+        estimate=float(estimate),
+        std=float(max(curvature, (high - low) / (2 * _Z))),
+        threshold=float(losses.min() + _Z**2 * scan.variance),
+        interval=(low, high),
+        flat=bool(max(high - estimate, estimate - low) > _FLAT * scale),
+        second_minimum=second,
+    )

@@ -1,0 +1,220 @@
+"""A structure laid out over standards and unknowns, and the concentrations that it gives."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from tricalib._typing import Array
+from tricalib.algebra._matching import positive_leaning, unit_columns
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._tucker._identifiability import examine
+from tricalib.decomposition._tucker._layout import Layout
+from tricalib.decomposition._tucker._model import Fit, Model, rebuild
+from tricalib.decomposition._tucker._plain import filled
+from tricalib.decomposition._tucker._profile import (
+    LossProfile,
+    Place,
+    assess,
+    doubts_of,
+    in_units,
+)
+from tricalib.decomposition._tucker._residuals import Residuals, Yardstick
+from tricalib.decomposition._tucker._strategies import SECOND_ORDER, Problem, Settings, solve
+from tricalib.decomposition._tucker._structure import CORE, Blocks
+
+
+class Outcome(NamedTuple):
+    """One decomposition. ``profiles`` maps (unknown, analyte) to a profile in concentrations."""
+
+    fit: Fit
+    blocks: Blocks
+    n_interferents: int
+    profiles: dict[Place, LossProfile]
+    misfit: bool = False
+    overdrawn: bool = False
+
+    def doubts(self, subject: Callable[[int, int], str]) -> list[str]:
+        """``subject`` names the concentration of an unknown and an analyte."""
+        doubts = [d for key, one in self.profiles.items() for d in doubts_of(one, subject(*key))]
+        if self.misfit:
+            doubts.append(
+                f"With {self.n_interferents} interferent(s) the model fits an unknown far worse "
+                "than the standards, so the concentration may be biased. Allow more "
+                "interferents, or check that the structure suits the chemistry."
+            )
+        if self.overdrawn:
+            doubts.append(
+                "An unknown less its analytes has a negative signal, so a concentration is "
+                "probably too high. A further interferent may hide in the model's misfit. Confirm "
+                "the result by another method."
+            )
+        return doubts
+
+
+class _Trial(NamedTuple):
+    problem: Problem
+    fit: Fit
+    n_interferents: int
+
+
+class Quantifier:
+    """The standards, with all that is needed to resolve unknowns beside them."""
+
+    def __init__(
+        self, layout: Layout, standards: Array, concentrations: Array, settings: Settings
+    ) -> None:
+        self.layout, self.standards, self.settings = layout, standards, settings
+        self.concentrations = concentrations
+        self.amounts = _anchored(concentrations)
+        self.identifiability = examine(self._blocks(1, layout.usual_count))
+        self._check_unique(1, layout.usual_count)
+        self._quick = settings._replace(strategy="gauss_newton")
+        alone = self._trial(standards[:0], 0, self._quick)
+        self._alone = alone.fit
+        self._yardstick = Yardstick(alone.problem.data, alone.fit.model)
+
+    def _blocks(self, n_unknowns: int, n_interferents: int) -> Blocks:
+        return self.layout.blocks(self.amounts, n_unknowns, n_interferents)
+
+    def _check_unique(self, n_unknowns: int, n_interferents: int) -> None:
+        # How much of an interferent there is can never be known, whatever the pattern fixes.
+        blocks = self.layout.blocks(self.amounts, n_unknowns, n_interferents, scaled=False)
+        unique = examine(blocks).samples[len(self.standards) :]
+        for analyte, column in enumerate(self.layout.analyte_columns):
+            if not unique[:, column].all():
+                raise ValueError(
+                    f"The concentration of analyte {analyte} is not unique in this structure on "
+                    f"samples of shape {self.standards.shape[1:]}: other compounds can take up any "
+                    "share of its signal. The analyte needs a term whose two profiles no "
+                    "interferent has. Fix more entries, or allow fewer interferents; "
+                    "identifiability(structure) shows what is determined."
+                )
+
+    def _trial(self, unknowns: Array, n_interferents: int, settings: Settings) -> _Trial:
+        X = np.concatenate([self.standards, unknowns])
+        problem = Problem(X, self._blocks(len(unknowns), n_interferents))
+        return _Trial(problem, solve(problem, settings), n_interferents)
+
+    def _misfit(self, trial: _Trial, lenient: bool = False) -> float:
+        return self._yardstick.ratio(trial.problem.data, trial.fit.model, lenient)
+
+    def _fewest(self, unknowns: Array, most: int) -> _Trial:
+        """The model with the fewest interferents that leaves no pattern in the unknowns."""
+        trials = []
+        for count in range(most + 1):
+            trials.append(self._trial(unknowns, count, self._quick))
+            if self._misfit(trials[-1]) <= 1:
+                return trials[-1]
+        return next((trial for trial in trials if self._misfit(trial, True) <= 1), trials[-1])
+
+    def quantify(self, unknowns: Array, n_interferents: int | None) -> Outcome:
+        """Resolve the standards with some unknowns, counting the interferents if not told."""
+        if not len(unknowns):
+            return Outcome(self._alone, self._blocks(0, 0), 0, {})
+        stated = self.layout.stated_count(n_interferents)
+        if stated is None:
+            return self._outcome(self._counted(unknowns, self.layout.most_interferents))
+        if stated > self.layout.usual_count:
+            self._check_unique(len(unknowns), stated)
+        outcome = self._outcome(self._trial(unknowns, stated, self.settings))
+        if stated and any(profile.flat for profile in outcome.profiles.values()):
+            # An interferent that is not there is free to mimic the analyte.
+            fewer = self._counted(unknowns, stated - 1)
+            if self._misfit(fewer) <= 1:
+                return self._outcome(fewer)
+        return outcome
+
+    def _counted(self, unknowns: Array, most: int) -> _Trial:
+        trial = self._fewest(unknowns, most)
+        if self.settings.strategy in SECOND_ORDER:
+            return trial
+        return trial._replace(fit=solve(trial.problem, self.settings))
+
+    def _outcome(self, trial: _Trial) -> Outcome:
+        problem, fit, count = trial
+        first, columns = len(self.standards), self.layout.analyte_columns
+        keys = list(np.ndindex(len(problem.data.X) - first, len(columns)))
+        places = [(first + unknown, columns[analyte]) for unknown, analyte in keys]
+        weigh = self.settings.strategy == "auto" and count > 0
+        fit, found = assess(problem, fit, places, self.settings, weigh=weigh)
+        profiles = {}
+        for (unknown, analyte), place in zip(keys, places, strict=True):
+            levels = self.concentrations[:, analyte]
+            slope = float(levels @ fit.model[0][:first, place[1]] / (levels @ levels))
+            profiles[unknown, analyte] = in_units(found[place], slope)
+        misfit = self._misfit(trial, lenient=True) > 1
+        overdrawn = count > 0 and self._overdrawn(problem, fit.model)
+        return Outcome(fit, problem.blocks, count, profiles, misfit, overdrawn)
+
+    def _overdrawn(self, problem: Problem, model: Model) -> bool:
+        """Systematic residuals can hide an interferent, whose signal then goes to the analyte."""
+        if not Residuals(problem.data, problem.blocks, model).systematic:
+            return False
+        first, X = len(self.standards), filled(problem.data, model)
+        owned = self.layout.owners(model[0].shape[1]) >= 0
+        rest = X - rebuild([model[0] * owned, *model[1:]])
+        return any(map(self._yardstick.overdrawn, X[first:], rest[first:]))
+
+    def resolution(self, unknowns: Array, n_interferents: int | None) -> Resolution:
+        def subject(unknown: int, analyte: int) -> str:
+            whose = f" of analyte {analyte}" if self.concentrations.shape[1] > 1 else ""
+            return f"the concentration{whose}" + f" in unknown {unknown}" * (len(unknowns) > 1)
+
+        outcome = self.quantify(unknowns, n_interferents)
+        model = outcome.fit.model
+        columns, A, B = (np.array(part).T for part in zip(*_terms(model), strict=True))
+        std = np.array([profile.std for profile in outcome.profiles.values()])
+        sizes = np.linalg.norm(A, axis=0) * np.linalg.norm(B, axis=0)
+        signs = np.where(B.sum(axis=0) < 0, -1, 1)
+        return Resolution(
+            scores=model[0][:, columns] * sizes,
+            loadings=(unit_columns(A * signs), positive_leaning(B)),
+            n_interferents=outcome.n_interferents,
+            owners=self.layout.owners(model[0].shape[1])[columns],
+            fitted=rebuild(model),
+            converged=outcome.fit.converged,
+            std=std.reshape(len(unknowns), self.concentrations.shape[1]),
+            doubts=tuple(outcome.doubts(subject)),
+        )
+
+    def jackknife(self, unknown: Array, n_interferents: int | None, n_blinds: int) -> Array:
+        """Section 5.1. Each round treats every ``n_blinds``-th row and column as absent."""
+        count = self.quantify(unknown[None], n_interferents).n_interferents
+        X, estimates = np.concatenate([self.standards, unknown[None]]), []
+        for blind in range(n_blinds):
+            blocks, kept = list(self._blocks(1, count)), X
+            for axis in (1, 2):
+                rows = np.flatnonzero(np.arange(X.shape[axis]) % n_blinds != blind)
+                blocks[axis], kept = blocks[axis].take(rows), kept.take(rows, axis)
+            problem = Problem(kept, tuple(blocks))
+            outcome = self._outcome(_Trial(problem, solve(problem, self.settings), count))
+            estimates.append([profile.estimate for profile in outcome.profiles.values()])
+        return np.array(estimates)
+
+
+def _anchored(concentrations: Array) -> Array:
+    """The standards' pattern: one standard an analyte is fixed, to set the scales.
+
+    The others are free, so that an error in making one up shows on the calibration line and does
+    not bend the profiles.
+    """
+    largest = np.abs(concentrations).max(axis=0)
+    relative = concentrations / np.where(largest > 0, largest, 1)
+    n_analytes = len(largest)
+    if np.linalg.matrix_rank(relative, rtol=1e-8) < n_analytes:
+        raise ValueError(
+            "The standards do not tell the analytes apart: one is absent from all of them, or "
+            "their concentrations vary together. Add a pure standard of each analyte."
+        )
+    anchors = qr(relative.T, mode="r", pivoting=True)[1][:n_analytes]
+    amounts = np.full(relative.shape, np.nan)
+    amounts[anchors] = relative[anchors]
+    return amounts
+
+
+def _terms(model: Model) -> Iterator[tuple[int, Array, Array]]:
+    """The model as trilinear terms, one for each mode 2 profile of each compound."""
+    for column, spectrum in zip(*np.nonzero(model[CORE].any(axis=1)), strict=True):
+        yield column, model[1] @ model[CORE][column, :, spectrum], model[2][:, spectrum]

@@ -1,0 +1,110 @@
+"""What the residuals say: how uncertain an estimate is, and whether a compound is left out."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import orth
+
+from tricalib._typing import Array
+from tricalib.algebra._noise import noise_edge, noise_level
+from tricalib.decomposition._tucker._model import Data, Model, rebuild, unfold
+from tricalib.decomposition._tucker._structure import Blocks
+
+# Relative to the data's length, what rounding to single precision can leave.
+_ROUNDING = 1e-7
+
+
+class Residuals:
+    """The residuals of a fit, read as a sample of the errors in the data."""
+
+    def __init__(self, data: Data, blocks: Blocks, model: Model) -> None:
+        self.data, self.values = data, data.residual(model)
+        self.loss = float(np.vdot(self.values, self.values))
+        self.cells = data.X.size if data.weights is None else float(data.weights.sum())
+        self.freedom = max(self.cells - sum(int(block.free.sum()) for block in blocks), 1)
+        self.rounding = _ROUNDING**2 * data.total
+        self._model = model
+
+    @cached_property
+    def systematic(self) -> bool:
+        """Whether white noise accounts for less than half of them."""
+        short = 1 if self.values.shape[1] < self.values.shape[2] else 2
+        white = noise_level(unfold(self.values, short)) ** 2 * self.values.size
+        return bool(self.loss > max(2 * white, self.rounding))
+
+    @cached_property
+    def _visible(self) -> float:
+        """The share of the errors that is left in the residuals, the rest being fitted.
+
+        Of smooth errors, that is what the residuals would keep outside the profiles' span if they
+        were slid to a random place.
+        """
+        share = 1.0
+        for axis in (1, 2) if self.systematic else ():
+            power = np.sum(np.abs(np.fft.fft(unfold(self.values, axis), axis=0)) ** 2, axis=1)
+            basis = orth(unfold(rebuild(self._model), axis), _ROUNDING)
+            absorbed = np.sum(np.abs(np.fft.fft(basis, axis=0, norm="ortho")) ** 2, axis=1)
+            share *= 1 - power @ absorbed / power.sum()
+        return float(np.clip(share, 1 / self.cells, self.freedom / self.cells))
+
+    def variance_along(self, influence: Array) -> float:
+        """The variance that the errors have along one direction in the space of the data.
+
+        White noise has the same in all directions. Real errors are smooth, like the profiles, and
+        so have far more along the directions that matter. The residuals are therefore slid past
+        the direction in both modes, and the mean square of the products is taken. Noise that
+        grows with the signal is allowed for by weighting the squared residuals.
+        """
+        length = float(np.vdot(influence, influence))
+        if length == 0:
+            return self.rounding
+        spectra = [np.abs(np.fft.fft2(array)) ** 2 for array in (influence, self.values)]
+        smooth = float(np.vdot(*spectra)) / influence[0].size ** 2
+        uneven = float(np.vdot(influence**2, self.values**2))
+        variance = max(smooth, uneven) / length / self._visible
+        return max(variance, self.rounding)
+
+
+def largest_pattern(residual: Array) -> tuple[float, float]:
+    """The first singular value of a sample's residuals, and the most that its noise could give."""
+    return float(np.linalg.norm(residual, 2)), noise_level(residual) * noise_edge(*residual.shape)
+
+
+class Yardstick:
+    """The misfit of the standards, against which that of an unknown is judged.
+
+    Noise is the same in a weak and a strong sample, but misfit grows with the signal. Twice the
+    standards' is allowed, since they are few and the unknown holds other compounds.
+    """
+
+    def __init__(self, data: Data, model: Model) -> None:
+        self._residuals = data.residual(model)
+        patterns = np.array([largest_pattern(residual) for residual in self._residuals])
+        excess = np.maximum(patterns[:, 0] ** 2 - patterns[:, 1] ** 2, 0)
+        height = np.abs(data.X).max()
+        self._worst, self._lowest = np.abs(self._residuals).max() / height, data.X.min() / height
+        self.size = float(np.sqrt(data.total / len(data.X)))
+        self.share = float(np.sqrt(excess.sum() / data.total))
+
+    def overdrawn(self, sample: Array, rest: Array) -> bool:
+        """Whether a sample less its analytes goes further below zero than misfit explains.
+
+        Signals that have both signs, such as derivatives, show nothing.
+        """
+        if self._lowest < -self._worst:
+            return False
+        return bool(rest.min() < min(sample.min(), 0) - self._worst * sample.max())
+
+    def ratio(self, data: Data, model: Model, lenient: bool = False) -> float:
+        """Above one if the unknowns, which follow the standards, leave a pattern.
+
+        A strong unknown bends the profiles and hands its misfit to the standards, so that counts
+        too. ``lenient`` allows a weak unknown as much misfit as a standard has.
+        """
+        first, residuals = len(self._residuals), data.residual(model)
+        handed = np.linalg.norm(residuals[:first] - self._residuals, 2, axis=(1, 2))
+        patterns, noise = np.array([largest_pattern(r) for r in residuals[first:]]).T
+        patterns = np.sqrt(patterns**2 + np.sum(handed**2) / len(patterns))
+        sizes = np.maximum(np.linalg.norm(data.X[first:], axis=(1, 2)), self.size * lenient)
+        floor = 10 * _ROUNDING * np.maximum(sizes, self.size)
+        return float(np.max(patterns / (np.hypot(1.25 * noise, 2 * self.share * sizes) + floor)))
