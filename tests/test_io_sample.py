@@ -275,3 +275,12 @@ def test_limits(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ReadError, match=r"too large.*limit"):
             read_sample(path)
+
+
+def test_long_narrow_file(read):
+    values = np.random.default_rng(0).normal(size=(130, 400)).round(6)
+    lines = [f"{240 + i}.0  \t{v:.6f}  " for scan in values for i, v in enumerate(scan)]
+    np.testing.assert_allclose(read("\r\n".join([*lines, ""])), values.T, rtol=1e-15)
+    for fault in ("240", "240\t1\t2", "240\tTrue"):
+        with pytest.raises(ReadError, match="row 401"):
+            read("\n".join([*lines[:400], fault, *lines[401:]]))

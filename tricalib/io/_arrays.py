@@ -107,7 +107,7 @@ def _load_mat(path: Path) -> Variables:
         ]
         stream.seek(0)
         loaded = loadmat(stream, variable_names=wanted)
-    variables = {}
+    variables: dict[str, Any] = {}
     for name in wanted:
         array = loaded[name]
         if array.dtype.names and array.size == 1:  # a struct, as drEEM keeps its data
@@ -154,6 +154,11 @@ def _check_mat_array(data: memoryview, order: str) -> None:
         (flags,) = struct.unpack_from(f"{order}I", data, 8)
         category, is_complex = flags & 0xFF, bool(flags & 0x800)
         expected = {4: 4, 5: 6 + is_complex}.get(category, 4 + is_complex)
+        if category in (1, 2, 3, 4):  # cells, structs and text, which SciPy allocates unchecked
+            (size,) = struct.unpack_from(f"{order}I", data, 20)
+            shape = struct.unpack_from(f"{order}{size // 4}I", data, 24)
+            if math.prod(max(n, 1) for n in shape) > 1000 * len(data):
+                raise ValueError("a variable is too short for its shape")
         if 4 <= category <= 15 and (len(kinds) != expected or 14 in kinds):
             raise ValueError("a variable lacks a part")
 

@@ -27,7 +27,11 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
     """The matrix in the lines of a text file or a worksheet."""
     head = "\n".join(line[:200] for line in lines[:_HEAD])
     if re.search(r"\[(header|pda 3d)\]", head, re.IGNORECASE):
-        sections = {i: m[1].lower() for i, line in enumerate(lines) if (m := _section(line))}
+        sections = {
+            i: m[1].lower()
+            for i, line in enumerate(lines)
+            if "[" in line and (m := _SECTION.match(line))
+        }
         if "pda 3d" in sections.values():
             return _lab_solutions(lines, sections, decimal, axes)
         if any("chromatogram" in name for name in sections.values()):
@@ -57,10 +61,6 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
 
 def _descends(axis: Array | None) -> bool:
     return axis is not None and bool(axis[0] > axis[-1])
-
-
-def _section(line: str) -> re.Match[str] | None:
-    return _SECTION.match(line) if "[" in line else None
 
 
 def _setting(text: str, name: str) -> float | None:
@@ -103,7 +103,7 @@ def _lab_solutions(
     # Whole numbers are written: hundredths of a nm, and millionths of an absorbance unit.
     if matrix.column_axis is not None and is_light(matrix.column_axis / 100):
         matrix.column_axis = matrix.column_axis / 100
-    if not is_light(matrix.column_axis) or (matrix.values > np.floor(matrix.values)).any():
+    if not is_light(matrix.column_axis) or (matrix.values[::20] % 1 > 0).any():
         raise Refusal(
             "its [PDA 3D] section should hold whole numbers, with wavelengths in hundredths of a "
             "nm. It was edited, so its scale is unknown: export it again.",

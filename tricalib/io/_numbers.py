@@ -33,7 +33,7 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    cell = _tidy(cell)
+    cell = cell if cell.isascii() else _tidy(cell)
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
@@ -67,7 +67,8 @@ def find_decimal(cells: Iterable[str], stated: str | None, usual: str | None) ->
     What the cells prove comes first, then what the user ``stated``, then the mark that is
     ``usual`` with the file's separator.
     """
-    proved, doubted, grouping = set(), set(), False
+    proved: set[str] = set()
+    doubted, grouping = set(), False
     for cell in map(_tidy, cells):
         if two_ways := _TWO_WAYS.fullmatch(cell):
             doubted.add(two_ways[1])

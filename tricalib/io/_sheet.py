@@ -150,7 +150,8 @@ class Sheet:
             )
         if all(row[j] == "" for j in (*self._columns, *self._roles.values())):
             return None
-        entry = Entry(number, *(self._text(row, role) for role in ("file", "sample", "blank")))
+        file, name, blank = (self._text(row, role) for role in ("file", "sample", "blank"))
+        entry = Entry(number, file, name, blank)
         for role in ("file", "sample", "blank"):
             if self._text(row, role) == UNCALCULATED:
                 refuse(not_a_number(UNCALCULATED, f"the {role} column", ""), number)

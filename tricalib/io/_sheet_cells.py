@@ -133,7 +133,7 @@ def _split(lines: list[str], separator: str) -> Rows:
 
 def _from_code_page(data: bytes, finder: Finder) -> SheetCells:
     """Read the sheet in the code page in which most of its files exist."""
-    readings = []
+    readings: list[tuple[int, SheetCells]] = []
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
             try:

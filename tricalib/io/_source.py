@@ -1,12 +1,11 @@
 """From a path to bytes, and from bytes to lines."""
 
 import codecs
-import re
 import stat
 import zipfile
 from pathlib import Path
 
-from tricalib.io._problems import MAX_FILE_ROWS, Refusal, check_limit, damaged
+from tricalib.io._problems import MAX_FILE_ROWS, MAX_ROW_LENGTH, Refusal, check_limit, damaged
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,8 +15,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _AGILENT_CHANNEL = (b"\x03130", b"\x0230", b"\x03179", b"\x03181", b"\x0281", b"\x018")
-_BARE_RETURN = re.compile(r"\r(?!\n)")
-_END = re.compile(r"\r\r\n|\r\n|\r")
 _EXPORT = "Export it as text, CSV or xlsx."
 
 
@@ -113,14 +110,21 @@ def decode_unicode(data: bytes) -> str | None:
 def split_lines(text: str) -> list[str]:
     """The lines of ``text`` as an editor numbers them; the last is empty after a line end."""
     text = text.rstrip("\x1a").lstrip("\ufeff")
-    end = "\n" if "\n" in text else "\r"
+    if "\r\r\n" in text[:100_000]:  # a line end that was converted twice
+        text = text.replace("\r\r\n", "\n")
+    for character in "\v\f\x1c\x1d\x1e\x85\u2028\u2029":  # line ends to Python alone
+        if character in text:
+            text = text.replace(character, " ")
     if len(text) > MAX_FILE_ROWS:
         check_limit(max(text.count("\n"), text.count("\r")), MAX_FILE_ROWS, "rows")
-    if "\r" in text and end == "\n":
-        text = text.replace("\r", "") if not _BARE_RETURN.search(text) else _END.sub("\n", text)
     if "\0" in text:
         raise Refusal(
             f"this is damaged text or a binary format that cannot be read. {_EXPORT}",
-            text.count(end, 0, text.index("\0")) + 1,
+            len(text[: text.index("\0") + 1].splitlines()),
         )
-    return text.split(end)
+    lines = text.splitlines()
+    if len(text) > MAX_ROW_LENGTH:
+        check_limit(max(map(len, lines)), MAX_ROW_LENGTH, "characters in one row")
+    if text[-1:] in "\r\n":
+        lines.append("")
+    return lines

@@ -281,7 +281,7 @@ def _note_oddities(
 ) -> None:
     twins: dict[bytes, list[str]] = {}
     for file in own.values():
-        digest = hashlib.sha256(np.ascontiguousarray(file.sample.values)).digest()
+        digest = hashlib.sha256(file.sample.values.tobytes()).digest()
         twins.setdefault(digest, []).append(file.name)
     for names in (names for names in twins.values() if len(names) > 1):
         findings.doubts.append(f"{_list(names)} hold the same values. Is one a copy?")

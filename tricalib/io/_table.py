@@ -1,6 +1,7 @@
 """Delimited text: its separator, its cells and its block of numbers."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from statistics import median_high
@@ -8,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tricalib._extras import require
 from tricalib._typing import Array
 from tricalib.io._numbers import find_decimal, is_number, proves_decimal, to_number, usual_decimal
-from tricalib.io._problems import MAX_FILE_CELLS, MAX_ROW_LENGTH, Refusal, check_limit
+from tricalib.io._problems import MAX_FILE_CELLS, Refusal, check_limit
 from tricalib.io._workbook import Cell, not_a_number
 
 _MISSING = {"", "nan", "-nan", "na", "--"}
@@ -40,7 +42,6 @@ class Table:
         self.lines, self.decimal = lines, decimal
         self.doubts: list[str] = []
         self.start, self.stop = start, len(lines) if stop is None else stop
-        check_limit(max(map(len, lines)), MAX_ROW_LENGTH, "characters in one row")
         span = range(self.start, self.stop)
         spread = sorted({*span[:40], *span[:: len(span) // 20 + 1], *span[-5:]})
         probes = [lines[i] for i in spread if _STARTS_WITH_NUMBER.match(lines[i])]
@@ -212,6 +213,12 @@ class Table:
 
 def _parse(lines: list[str], separator: str | None) -> Array | None:
     try:
+        if separator and len(lines) > 50_000 and len(lines[0]) < 32:
+            # NumPy rounds exactly, but its cost per line tells on very many short ones.
+            text = io.BytesIO("\n".join(lines).encode())
+            options = {"header": None, "dtype": float, "na_filter": False, "low_memory": False}
+            frame = require("pandas", "Reading files").read_csv(text, sep=separator, **options)
+            return frame.to_numpy(copy=True)
         return np.loadtxt(lines, delimiter=separator, comments=None, quotechar='"', ndmin=2)
     except ValueError:
         return None

@@ -39,7 +39,7 @@ def read_workbook(path: Path, name: str | None) -> dict[str, list[list[Cell]]]:
     with damaged("workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         sheets: dict[str, list[list[Cell]]] = {}
-        formulas = set()
+        formulas: set[tuple[str, int, int]] = set()
         for title, rows in _worksheets(path, name, saved_values=False):
             table = sheets[title] = []
             for i, row in enumerate(rows):
