@@ -1,0 +1,266 @@
+"""The area of an analyte's peak in a profile that interferents leak into.
+
+With the analyte's spectrum known, a run gives its elution profile only up to a multiple of each
+interferent's: ``observed = peak + others @ leak``. That is the rotational ambiguity of curve
+resolution. The standards show what the peak looks like, so we take the leak that leaves a peak of
+that shape, at any position and width and with room for smooth departures. Averaging over these
+by their evidence gives an area whose standard error includes what ambiguity is left.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import peak_widths
+from scipy.special import softmax, stdtr
+
+from tricalib._typing import Array
+from tricalib.decomposition._noisy_regression import Priors, Regression, regress, truncate
+
+# Bins of the logarithm of a peak's width over the standards'.
+_STRETCH_EDGES = np.array(
+    [-0.5, -0.36, -0.24, -0.14, -0.07, -0.02, 0.02, 0.07, 0.14, 0.24, 0.36, 0.5]
+)
+# Departures from the standards' shape, as shares of the peak's height, and their prior weights.
+_DEPARTURES, _DEPARTURE_PRIOR = np.array([0.001, 0.01, 0.08]), np.array([0.75, 0.2, 0.05])
+# Where the bumps that make up a departure stand, in peak deviations from the apex.
+_BUMPS = np.linspace(-2.4, 3.6, 7)
+_PRIOR_ABSENT = 0.1
+
+
+@dataclass(frozen=True)
+class PeakShape:
+    """An analyte's peak in the standards: height 1, with the apex at 0."""
+
+    curve: CubicSpline
+    width: float  # the deviation of a Gaussian as wide at half height, in scans
+    position: float
+    scatter: float  # of the position between standards
+    width_scatter: float  # of the logarithm of the width
+
+    def __call__(self, offsets: Array) -> Array:
+        inside = np.clip(offsets, self.curve.x[0], self.curve.x[-1])
+        return self.curve(inside) * np.exp(-np.abs(offsets - inside) / self.width)
+
+
+class View(NamedTuple):
+    """What one run shows of one analyte."""
+
+    observed: Array  # (I,), the peak plus the leaks
+    others: Array  # (I, k), the profiles that leak
+    leak_scales: Array  # (k,), the size of leak to expect from each
+    noise: float  # the deviation of the white noise in ``others``
+    gain: float  # that of ``observed`` is this many times as large
+    envelope: Array | None  # (I, some), curves that the peak must stay under
+
+
+class Match(NamedTuple):
+    """An analyte's peak in one run. Areas are sums over scans."""
+
+    area: float
+    std: float
+    profile: Array  # the observed profile without the leak
+    rival: float  # the most different area that explains the run as well
+    misfit: float  # what the standards' shape leaves unexplained beyond noise, as an area
+    noise: float  # the standard error that noise alone would give the area
+    outside: float  # the share of the peak that lies outside the window
+
+
+def apex_and_width(profile: Array) -> tuple[float, float]:
+    """Middle and Gaussian deviation of the highest peak, from where it is half as high."""
+    padded = np.pad(np.maximum(profile, 0), 1)
+    if not padded.any():
+        return len(profile) / 2, 1.0
+    top = padded.argmax(keepdims=True)
+    whole = padded[top], np.array([0]), np.array([len(padded) - 1])
+    width, _, left, right = peak_widths(padded, top, prominence_data=whole)
+    return float(left[0] + right[0]) / 2 - 1, max(float(width[0]) / 2.355, 0.5)
+
+
+def learn_shape(profiles: Array) -> PeakShape:
+    """Average the rows of ``profiles`` at one position and width, the strong ones foremost."""
+    heights = profiles.max(axis=1)
+    profiles = profiles[heights >= min(0.2 * heights.max(), heights.max())]
+    scans = np.arange(profiles.shape[1])
+    centres, widths = np.array([apex_and_width(profile) for profile in profiles]).T
+    weights = profiles.max(axis=1).clip(np.finfo(float).tiny)
+    weights /= weights.max()
+    width = float(np.average(widths, weights=weights**2))
+    # A peak that the window cuts shows neither its middle nor its width; its top is a guide.
+    if np.any(profiles[:, [0, -1]].max(axis=1) > 0.5 * profiles.max(axis=1)):
+        centres, widths = profiles.argmax(axis=1).astype(float), np.full(len(profiles), width)
+    stretches = widths / width
+    first, last = (-centres / stretches).min(), ((scans[-1] - centres) / stretches).max()
+    offsets = np.linspace(first, last, 2 * len(scans))
+    total, cover = np.zeros((2, len(offsets)))
+    for profile, centre, stretch, weight in zip(profiles, centres, stretches, weights, strict=True):
+        at = centre + stretch * offsets
+        seen = (at > -1e-6) & (at < scans[-1] + 1e-6)
+        total += seen * weight * CubicSpline(scans, profile)(at)
+        cover += seen * weight**2
+    mean = np.maximum(total / cover, 0)
+    # Beyond the first scan that reaches zero on either side lies only noise or baseline.
+    top = mean.argmax()
+    mean[top:] *= np.minimum.accumulate(mean[top:] > 0)
+    mean[: top + 1] *= np.minimum.accumulate(mean[top::-1] > 0)[::-1]
+    curve = CubicSpline(offsets, mean / (mean.max() or 1))
+    scatter = float(centres.std(ddof=1)) if len(centres) > 1 else width
+    return PeakShape(curve, width, float(centres.mean()), scatter, float(np.log(stretches).std()))
+
+
+class PeakMatcher:
+    """Every placing of one shape in a window of ``n_scans``, ready to be held against runs."""
+
+    def __init__(self, shape: PeakShape, n_scans: int) -> None:
+        self.shape, self.n_scans = shape, n_scans
+        reach = 4 * shape.scatter + 6 * shape.width
+        first = max(shape.position - reach, -shape.width)
+        last = min(shape.position + reach, n_scans - 1 + shape.width)
+        self.step = max(shape.width / 4, (last - first) / 160)
+        positions = np.arange(first, last + self.step, self.step)
+        edges = _STRETCH_EDGES
+        self.positions = np.tile(positions, len(edges) - 1)
+        self.log_stretches = np.repeat((edges[1:] + edges[:-1]) / 2, len(positions))
+        margin = 12 * shape.width
+        self.scans = slice(max(int(first - margin), 0), min(int(last + margin) + 1, n_scans))
+        stretches = np.exp(self.log_stretches)[:, None]
+        scans = np.arange(n_scans)[self.scans]
+        self.basis = self._basis((scans - self.positions[:, None]) / stretches)
+        self.basis[:, :, 2] *= np.repeat(np.diff(edges), len(positions))[:, None] / 3
+        offsets, spacing = np.linspace(-margin, margin, 481, retstep=True)
+        self.areas = stretches * self._basis(offsets).sum(axis=0) * spacing
+        self.areas[:, 2] *= np.repeat(np.diff(edges), len(positions)) / 3
+        moved = (self.positions - shape.position) / max(shape.scatter, shape.width / 2)
+        # Heavy tails: unknowns often move or broaden more than the standards did.
+        usual_stretch = max(shape.width_scatter, 0.02)
+        prior = np.repeat(np.diff(stdtr(2, edges / usual_stretch)), len(positions))
+        prior *= (1 + moved**2 / 3) ** -2
+        self.log_prior = np.log(prior / prior.sum())
+        self.usual = (np.abs(moved) < 3) & (np.abs(self.log_stretches) < 2 * usual_stretch)
+
+        peaks = self.basis[:, :, 0]
+        energies, waves = np.linalg.eigh((peaks.T * np.sqrt(prior)) @ peaks)
+        self.waves = waves[:, ::-1]
+        self.n_smooth = max(int(np.sum(energies > 1e-3 * energies[-1])), 4)
+        self.wave_basis = self.waves.T @ self.basis
+
+    def _basis(self, offsets: Array) -> Array:
+        """The peak, its changes over half a grid step in position and width, and the bumps."""
+        shape, half = self.shape, self.shape.width / 4
+        peak = shape(offsets)
+        slope = (shape(offsets + half) - shape(offsets - half)) / (2 * half)
+        bumps = np.exp(-0.5 * ((offsets[..., None] / shape.width - _BUMPS) / 0.7) ** 2)
+        bumps *= np.exp(-0.125 * _BUMPS**2)
+        moves = [peak, slope * self.step / 2, slope * offsets]
+        return np.concatenate([np.stack(moves, axis=-1), bumps], axis=-1)
+
+    def match(self, view: View) -> Match:
+        """Find the peak, averaging over the placings and its absence by their evidence."""
+        unit = max(view.noise * view.gain, 3e-4 * np.abs(view.observed).max())
+        found = self._weigh(view, unit)
+        for _ in range(4):  # measured profiles are rougher than their white noise
+            if found.roughness < 1.3:
+                break
+            unit *= found.roughness**1.5
+            found = self._weigh(view, unit)
+        fit, placings = found.fit, found.placings
+        weights = softmax(np.r_[fit.evidence, found.absent.evidence + np.log(_PRIOR_ABSENT)])
+        whole = self.areas[placings[fit.evidence.argmax()], 0]
+        areas, variances = np.r_[fit.area, 0], np.r_[fit.variance, whole]
+        area = weights @ areas
+        leak = weights @ np.vstack([fit.leaks, found.absent.leaks])
+        profile = view.observed - view.others @ leak * (unit / view.noise)
+
+        # Evidence favours the simplest story, such as an interferent alone. A peak of the usual
+        # place and shape that fits as well must not be dismissed for that.
+        close = self.usual[placings] & (found.departures == 0) & found.feasible
+        close &= fit.chi2 < weights @ np.r_[fit.chi2, found.absent.chi2] + 4
+        rivals = np.hypot(fit.area - area, np.sqrt(fit.variance))[close]
+        regular = self.basis[placings[fit.evidence.argmax()], :, :3]
+        seen = profile[self.scans]
+        left = seen - regular @ np.linalg.lstsq(regular, seen)[0]
+        return Match(
+            area=float(unit * area),
+            std=float(unit * np.sqrt(weights @ (variances + (areas - area) ** 2))),
+            profile=profile,
+            rival=float(unit * rivals.max(initial=0)),
+            misfit=self._excess(
+                left, view.noise * np.hypot(view.gain, np.linalg.norm(leak) * unit / view.noise)
+            ),
+            noise=float(unit * np.sqrt(whole)),
+            outside=float(1 - regular[:, 0].sum() / whole),
+        )
+
+    def _weigh(self, view: View, unit: float) -> "_Weighed":
+        """Fit the promising placings, in units in which the noise of every profile is 1."""
+        Z = np.column_stack([view.observed / unit, view.others / view.noise])[self.scans]
+        tallest = max(np.abs(Z[:, 0]).max(), 3.0)
+        # Waves that hold only noise say nothing of the leaks, but would favour some by chance.
+        Z = self.waves.T @ Z
+        used = (np.abs(Z).max(axis=1) > 3.5) | (np.arange(len(Z)) < self.n_smooth)
+        Z, basis = Z[used], self.wave_basis[:, used]
+        grams, products, moments = basis.mT @ basis, basis.mT @ Z, Z.T @ Z
+        expected = (view.leak_scales * view.noise / unit) ** 2
+        # A compound's spectrum may be far closer to the analyte's than expected.
+        largest = expected * np.where(view.leak_scales > 1, 10, 1)
+        ceilings = self._ceilings(view) / unit
+
+        placings = np.arange(len(self.positions))
+        departures = np.zeros(len(placings), dtype=int)
+        heights, leaks = (
+            np.full(len(placings), tallest / 2),
+            np.zeros((len(placings), len(expected))),
+        )
+        for stage in range(3):
+            sizes = heights[:, None] * np.ones(grams.shape[1])
+            sizes[:, 0] = tallest
+            sizes[:, 3:] *= _DEPARTURES[departures, None]
+            inflation = 1 + np.sum(leaks**2, axis=1)
+            priors = Priors(sizes**2, np.clip(leaks**2, expected, largest), inflation)
+            fit = regress(
+                grams[placings], products[placings], moments, priors, self.areas[placings], len(Z)
+            )
+            floor = -4 * np.sqrt(self.areas[placings, 0] * inflation)
+            fit, feasible = truncate(fit, floor, ceilings[placings] - floor)
+            fit.evidence[:] += self.log_prior[placings] + np.log(_DEPARTURE_PRIOR[departures])
+            keep = np.arange(len(placings))
+            if stage == 0:  # only the promising placings are tried with every departure
+                keep = np.union1d(np.argsort(-fit.evidence)[:40], np.flatnonzero(self.usual))
+                departures = np.repeat(np.arange(len(_DEPARTURES)), len(keep))
+                keep = np.tile(keep, len(_DEPARTURES))
+            placings, leaks = placings[keep], fit.leaks[keep]
+            heights = np.abs(fit.area[keep]) / self.areas[placings, 0] + 1
+
+        best, none = fit.evidence.argmax(keepdims=True), np.zeros((1, 0))
+        alone = Priors(none, priors.leaks[best], inflation[best])
+        absent = regress(grams[:1, :0, :0], products[:1, :0], moments, alone, none, len(Z))
+        roughness = np.sqrt(min(fit.chi2[best[0]], absent.chi2[0]) / len(Z))
+        return _Weighed(fit, absent, placings, departures, feasible, float(roughness))
+
+    def _ceilings(self, view: View) -> Array:
+        """For each placing, the area beyond which other compounds would absorb less than 0."""
+        if view.envelope is None:
+            return np.full(len(self.positions), np.inf)
+        peaks = self.basis[:, :, 0]
+        heights = (peaks @ view.envelope[self.scans]).min(axis=1) / np.vecdot(peaks, peaks).clip(
+            1e-9
+        )
+        return 1.05 * np.maximum(heights, 0) * self.areas[:, 0]
+
+    def _excess(self, residual: Array, noise: float) -> float:
+        """The area of the largest peak-wide feature in ``residual`` that is not noise."""
+        residual = residual - np.median(residual)
+        plain = self.basis[self.log_stretches == 0, :, 0]
+        lengths = np.linalg.norm(plain, axis=1).max()
+        height = max(np.abs(plain @ residual).max() / lengths - 4 * noise, 0) / lengths
+        return float(height * self.areas[self.log_stretches == 0][0, 0])
+
+
+class _Weighed(NamedTuple):
+    fit: Regression
+    absent: Regression
+    placings: Array
+    departures: Array
+    feasible: Array
+    roughness: float

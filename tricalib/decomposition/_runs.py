@@ -1,0 +1,87 @@
+"""What the methods share that give each run elution profiles of its own."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.algebra._threads import blas_threads
+from tricalib.decomposition._base import Decomposition
+from tricalib.decomposition._bilinear import (
+    Curves,
+    Rules,
+    area_scores,
+    count_compounds,
+    mean_profiles,
+    per_unit_score,
+    spectral_axes,
+)
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._run_calibration import Reading, learn_standards
+from tricalib.decomposition._run_resolution import RunResolver
+
+
+class RunMethod(Decomposition):
+    """Base of the methods that score by area and resolve unknowns beside their standards."""
+
+    def _make_rules(self) -> Rules:
+        """Check the parameters, and give the constraints for resolving the standards."""
+        raise NotImplementedError
+
+    def _split(self, runs: Array, readings: list[Reading], count: int) -> Resolution:
+        """Resolve the standards and these runs, which hold ``count`` interferents."""
+        raise NotImplementedError
+
+    def _count(self, X: Array, limit: int) -> tuple[int, tuple[str, ...]]:
+        """The number of components to fit, and a doubt if the runs show none."""
+        if self.n_components and self.n_components > limit:
+            raise ValueError(
+                f"Runs of shape {X.shape[1:]} determine at most {limit} components, but "
+                f"n_components={self.n_components}. Lower n_components."
+            )
+        if self.n_components or limit == 1:
+            return self.n_components or 1, ()
+        count = count_compounds(spectral_axes(X)[0], (len(X) * X.shape[1], X.shape[2]))
+        if count:
+            return min(count, limit), ()
+        return 1, ("No compound stands out from the noise. Check the time window and the data.",)
+
+    def _store(self, curves: Curves) -> tuple[Array, tuple[str, ...]]:
+        """Set the fitted attributes; return the order given to the components, and doubts."""
+        C, S, self.n_iter_, self.converged_ = curves
+        mean = mean_profiles(C)
+        mean *= np.where(mean.sum(axis=0) < 0, -1, 1)
+        empty = ~mean.any(axis=0)
+        mean[:, empty] = 1 / np.sqrt(len(mean))
+        S = np.where(S.any(axis=0), S, 1 / np.sqrt(len(S)) * empty)
+        scores = area_scores(C, mean)
+        order = np.argsort(-np.linalg.norm(scores, axis=0), kind="stable")
+        self.scores_, self.loadings_ = scores[:, order], (mean[:, order], S[:, order])
+        self.profiles_ = per_unit_score(C, scores, mean)[:, :, order]
+        doubt = (
+            f"{empty.sum()} of the {len(empty)} components came out empty. Use fewer components, "
+            "or check the sign of the signal."
+        )
+        return order, (doubt,) if empty.any() else ()
+
+    def fit_standards(self, standards: Array, concentrations: Array) -> Self:
+        """Learn the analytes' spectra and peak shapes. `SecondOrderCalibrator` calls this."""
+        rules = self._make_rules()
+        runs = self._validate(standards, reset=True)
+        Y = np.asarray(concentrations, dtype=np.float64).reshape(len(runs), -1)
+        with blas_threads(runs.size):
+            self._resolver = RunResolver(learn_standards(runs, Y, self.n_components, rules), rules)
+        return self
+
+    def resolve(self, unknowns: Array, n_interferents: int | None) -> Resolution:
+        """Resolve unknown runs beside the standards. `SecondOrderCalibrator` calls this."""
+        standards = self._resolver.standards
+        runs = self._validate(unknowns, reset=False) if len(unknowns) else standards.runs[:0]
+        with blas_threads(runs.size):
+            if n_interferents is None:
+                return self._split(runs, *self._resolver.read(runs, None))
+            # Components that the standards do not need are room for interferents.
+            spare = max((self.n_components or 0) - standards.n_compounds, 0)
+            result = self._split(runs, *self._resolver.read(runs, n_interferents + spare))
+        return replace(result, n_interferents=n_interferents)
