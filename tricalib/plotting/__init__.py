@@ -1,0 +1,16 @@
+"""Figures from results, in the manner of scikit-learn's displays.
+
+Each display is built by a ``from_*`` method, draws on ``ax`` if one is given, and keeps
+``ax_`` and ``figure_``. pyplot is used only when there is no ``ax``.
+"""
+
+from tricalib.plotting._landscape import LandscapeDisplay, ResidualDisplay
+from tricalib.plotting._line import CalibrationLineDisplay
+from tricalib.plotting._profiles import ProfilesDisplay
+
+__all__ = [
+    "CalibrationLineDisplay",
+    "LandscapeDisplay",
+    "ProfilesDisplay",
+    "ResidualDisplay",
+]
