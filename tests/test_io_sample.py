@@ -94,6 +94,9 @@ def test_second_unfolded_array_shares_dimx(shared_file, real):
     ("text", "options", "dims"),
     [
         ("nm,0.5,1.5,2.5\n200,1,3,5\n210,2,4,6\n", {}, DAD),
+        ("Time,1,2\n200,1,2\n201,3,4\n202,5,6\n", {}, DAD),
+        ("Wavelength/Time,0,1,2\n200,1,3,5\n210,2,4,6\n", {}, DAD),
+        ("2024,5,12,7\nTime,200,210\n1,1,2\n2,3,4\n3,5,6\n", {}, DAD),
         ("Ex/Em,300,310,320\n200,1,3,5\n210,2,4,6\n", {}, EEM),
         ("Wavelength\\Time (s),300,310,320\n200,1,3,5\n210,2,4,6\n", {}, DAD),
         ("Time (s),200,210\n300,1,2\n310,3,4\n320,5,6\n", {}, DAD),
@@ -269,6 +272,8 @@ def test_limits(tmp_path):
         np.lib.format.write_array_header_1_0(stream, header)
     with h5py.File(tmp_path / "claims.mat", "w") as file:
         file.create_dataset("X", (9999, 9999, 9999), float, chunks=True)
+    with zipfile.ZipFile(tmp_path / "cells.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as z:
+        z.writestr("xl/workbook.xml", b"<c>" * 5_000_001)
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD100000"] = 1
     book.save(tmp_path / "corner.xlsx")

@@ -131,6 +131,7 @@ def test_ways_to_write_the_same_concentrations(read, text, options):
         ("file,A,dilution\na.csv,10,4", "divided by their dilution", 2.5),
         ("file,A,dilution\na.csv,1,\nu.csv,,0.1", "concentrated", 1),
         ("file,A,blank\na.csv,1,b.csv\nu.csv,,", "No blank was subtracted from u", 1),
+        ("file,A,Site\na.csv,1,lab\nu.csv,,river", "'Site' is text", 1),
         ("file,A,B\na.csv,1,", "'B' is empty", 1),
         ("file,A\nC:\\Users\\Ana\\a.csv,1", "folder of the sheet", 1),
         ("file,A\na.csv,1\ncopy.csv,", "same values", 1),

@@ -44,9 +44,6 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
     caption = matrix.caption.lower()
     if matrix.format == "Cary Eclipse":
         _saturate(matrix, _CARY_FULL_SCALE)
-        if matrix.rows == "emission":
-            trailer = "\n".join(line[:200] for line in lines[-60:])
-            _check_end(matrix.row_axis, _setting(trailer, r"Stop \(nm\)"), "emission", lines)
     elif waters:
         matrix.format, matrix.rows = "Waters Empower", "time"
         matrix.time_unit = matrix.time_unit or "min"

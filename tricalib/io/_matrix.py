@@ -78,23 +78,24 @@ def orient(matrix: Matrix, rows: str | None, axes: Mapping[str, Array]) -> str:
         return fitting
     down, across = matrix.row_axis, matrix.column_axis
     named = named_modes(matrix.caption)
-    if "time" in named and not (is_light(down) and is_light(across) and len(named) > 1):
-        if is_light(down) and is_light(across):
-            return (
-                "wavelength"
-                if re.match(r"\W*wavelength\s*[/\\]", matrix.caption.lower())
-                else "time"
-            )
-        return "wavelength" if is_light(down) and across is not None else "time"
+    # Wavelengths down the side, and across the top smaller values that are no mere count.
+    sideways = across is not None and is_light(down) and not (is_light(across) or is_count(across))
+    if down is not None and across is not None and sideways and across.max() < down.max():
+        matrix.notes.append("transposed, as its rows run over wavelengths and its columns do not.")
+        return "wavelength"
+    if named == ["time"] or ("time" in named and not (is_light(down) and is_light(across))):
+        lies_sideways = re.match(r"\W*wavelength[^/\\]*[/\\]", matrix.caption.lower())
+        return "wavelength" if lies_sideways and is_light(down) else "time"
     if down is None or across is None:
         return named[0] if named and down is not None else "mode1"
     if is_light(down) and is_light(across):
         return _orient_eem(matrix, down, across, [name for name in named if name != "time"])
     if is_light(across) and not is_count(down):
         return "time"
-    if is_light(down) and not is_count(across) and across.max() < down.max():
-        matrix.notes.append("transposed, as its rows run over wavelengths and its columns do not.")
-        return "wavelength"
+    if sideways and not named:
+        matrix.doubts.append(
+            f"may have wavelengths in its rows, but was left as it is. {_SET_ROWS}"
+        )
     return named[0] if named else "mode1"
 
 

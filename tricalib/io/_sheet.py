@@ -101,7 +101,11 @@ class Sheet:
                         f"column {j + 1} has values but no heading. Name or delete it.",
                         self._header_row,
                     )
-            elif role == "remark" or (role is None and wanted is not None and not chosen):
+            elif (
+                role == "remark"
+                or (role == "sample" and role in seen)
+                or (role is None and wanted is not None and not chosen)
+            ):
                 self._findings.notes.append(f"The column {heading!r} was not used.")
             elif (role or fold(heading)) in seen:
                 self._findings.refuse(
@@ -110,6 +114,8 @@ class Sheet:
                 )
             elif role:
                 self._roles[role] = j
+            elif not chosen and _only_words([as_text(row[j]) for _, row in rows]):
+                self._findings.doubts.append(f"The column {heading!r} is text and was not used.")
             else:
                 columns.append(j)
             seen.add(role or fold(heading))
@@ -211,6 +217,12 @@ class Sheet:
             self._findings.problems.append(refusal)
             return float("nan")
         return value
+
+
+def _only_words(cells: list[str]) -> bool:
+    words = [cell for cell in cells if fold(cell) not in _NO_VALUE]
+    # Spreadsheet errors and formulas belong to a column of numbers.
+    return len(words) > 1 and not any(re.search(r"\d|^[#=]", word) for word in words)
 
 
 def _spellings(heading: str) -> set[str]:

@@ -38,6 +38,7 @@ def read_workbook(path: Path, name: str | None) -> dict[str, list[list[Cell]]]:
     check_limit(unzipped_size(path), MAX_WORKBOOK_BYTES, "bytes when unzipped")
     with damaged("workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        check_limit(_count_cells(path), MAX_WORKBOOK_CELLS, "cells")
         sheets: dict[str, list[list[Cell]]] = {}
         formulas: set[tuple[str, int, int]] = set()
         for title, rows in _worksheets(path, name, saved_values=False):
@@ -48,6 +49,13 @@ def read_workbook(path: Path, name: str | None) -> dict[str, list[list[Cell]]]:
         if formulas:
             _fill_in_formulas(path, name, sheets, formulas)
     return sheets
+
+
+def _count_cells(path: Path) -> int:
+    """The cells that are written out, counted far sooner than they can be parsed."""
+    with zipfile.ZipFile(path) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+        return sum(max(xml.count(b"<c ") + xml.count(b"<c>"), xml.count(b"<si>")) for xml in parts)
 
 
 def _worksheets(path: Path, name: str | None, saved_values: bool) -> Iterator[tuple[str, Any]]:
