@@ -63,18 +63,18 @@ def core_products(core: Array) -> Callable[[Array], Array]:
 
 def array_products(X: Array, norm: float) -> Callable[[Array], Array]:
     """The same for one start on ``X / norm``, in one pass over ``X``."""
-    _, I, J = X.shape
+    K, I, J = X.shape
 
     def products(F: Array) -> Array:
-        C, A, B = unpack(F[0], X.shape)
-        M = np.zeros_like(F)
+        C, A, B = F[0, 0, :K], F[0, 1, :I], F[0, 2, :J]
+        M, left = np.zeros(F.shape), A.T.copy()
         for rows, chunk in chunks(X):
             chunk = chunk.astype(np.float64, copy=False)
-            by_A = np.ascontiguousarray(A.T) @ chunk
+            by_A = (left @ chunk).transpose(1, 0, 2)
             by_B = (chunk.reshape(-1, J) @ B).reshape(len(chunk), I, -1)
-            M[0, 0, : len(C)][rows] = np.einsum("knj,jn->kn", by_A, B)
+            M[0, 0, :K][rows] = np.matvec(by_A, B.T).T
             M[0, 1, :I] += np.einsum("kin,kn->in", by_B, C[rows])
-            M[0, 2, :J] += np.einsum("knj,kn->jn", by_A, C[rows])
+            M[0, 2, :J] += np.vecmat(C[rows].T, by_A).T
         return M / norm
 
     return products
@@ -105,6 +105,16 @@ def _step(F: Array, G: Array, normal: Array, gradient: Array, damping: Array) ->
     return als_step - F @ (Z @ H)
 
 
+def sweep(F: Array, products: Callable[[Array], Array]) -> None:
+    """One round of alternating least squares, in place."""
+    eye = np.eye(F.shape[-1])
+    for mode in range(3):
+        G = F.mT @ F
+        normal = G[:, mode - 1] * G[:, mode - 2]
+        gradient = products(F)[:, mode] - F[:, mode] @ normal
+        F[:, mode] += gradient @ np.linalg.inv(normal + (1e-9 * normal + 1e-30) * eye)
+
+
 def descend(
     F: Array,
     products: Callable[[Array], Array],
@@ -116,15 +126,13 @@ def descend(
 ) -> Descent:
     """Minimise the loss of an array of unit length from each start.
 
-    A start has converged when a lightly damped step promises less than ``tol`` of its loss.
-    ``enough(loss, converged)`` may end the search before every start has.
+    A start has converged when its step, or by extrapolation the next, promises less than ``tol``
+    of its loss. ``enough(loss, converged)`` may end the search before every start has.
     """
-    mu = np.full(len(F), damping)
+    mu, last = np.full(len(F), damping), np.zeros(len(F))
     converged = np.zeros(len(F), bool)
     state = _state(F, products)
-    n_iter = 0
-    while n_iter < max_iter:
-        n_iter += 1
+    for n_iter in range(1, max_iter + 1):  # noqa: B007
         G, normal, gradient, loss = state
         try:
             step = _step(F, G, normal, gradient, mu)
@@ -133,18 +141,25 @@ def descend(
             continue
         promised = np.abs((step * gradient).sum(axis=(1, 2, 3)))
         # Heavy damping shortens the step, so a short one proves less.
-        converged |= promised * np.maximum(1, 1e3 * np.sqrt(mu) - 30) <= tol * np.abs(loss) + 1e-20
+        left = promised * np.maximum(1, 1e3 * np.sqrt(mu) - 30)
+        left *= np.where(promised < 1e-2 * last, np.maximum(promised / (last + 1e-300), 1e-3), 1)
+        finished = left <= tol * np.abs(loss) + 1e-20
+        converged |= finished
         if converged.all() or (enough and converged.any() and enough(loss, converged)):
-            F = np.where(converged[:, None, None, None], F + step, F)
-            break
+            F = np.where(finished[:, None, None, None], F + step, F)
+            return Descent(F, loss - finished * promised, converged, n_iter)
         trial = F + step
         trial_state = _state(trial, products)
-        gain = loss - trial_state[3]
-        better = gain >= -ROUNDING
-        factor = np.where(gain + ROUNDING > 0.5 * promised, 0.1, np.where(better, 0.7, 6))
+        gain = loss - trial_state[3] + ROUNDING
+        last = np.where((gain > 0.9 * promised) & (mu < 2e-4), promised, 0)
+        # A step along a curved valley lands on its side; a sweep brings it back to the floor.
+        if (gain < 0.5 * promised).any():
+            sweep(trial, products)
+            trial_state = _state(trial, products)
+            gain = loss - trial_state[3] + ROUNDING
+        factor = np.where(gain > 0.5 * promised, 0.1, np.where(gain >= 0, 0.7, 6))
         mu = np.minimum(np.maximum(mu * factor, 1e-10), 1e6)
-        if not better.all():
-            worse = ~better
+        if (worse := ~(gain >= 0)).any():
             for new, old in zip((trial, *trial_state), (F, *state), strict=True):
                 new[worse] = old[worse]
         F, state = trial, trial_state

@@ -70,7 +70,8 @@ def _design(
     levels = np.linspace(1, 0.1, n_standards)
     for _ in range(100):  # a few standards can draw the same order for two analytes
         design = np.column_stack([rng.permutation(levels) for _ in range(n_analytes)])
-        if np.linalg.matrix_rank(design) == min(design.shape):
+        distinct = np.unique(design, axis=1).shape[1] == n_analytes
+        if distinct and np.linalg.matrix_rank(design) == min(design.shape):
             break
     scores[:n_standards, :n_analytes] = design
     scores[n_standards:] = rng.uniform(0.2, 0.9, (n_unknowns, scores.shape[1]))

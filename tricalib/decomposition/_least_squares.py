@@ -1,5 +1,6 @@
 """The least-squares trilinear fit: several starts on the core, then the best on the array."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,18 @@ from tricalib.algebra._compression import SPARE, Compressed, compress, padded
 from tricalib.algebra._contractions import contract, inverse_gram
 from tricalib.algebra._gauss_newton import (
     ROUNDING,
-    Descent,
     array_products,
     core_products,
     descend,
     pack,
+    sweep,
     unpack,
 )
 from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._pencil import diagonalise
+
+# Steps that the direct start gets alone, before the others join it.
+_FIRST_TURN = 6
 
 
 class Fit(NamedTuple):
@@ -31,44 +35,44 @@ class Fit(NamedTuple):
     converged: bool
 
 
-def _start(core: Array, A: Array, B: Array) -> Array:
-    A, B = unit_columns(A), unit_columns(B)
-    return pack([contract(core, 0, A, B) @ inverse_gram((A.T @ A) * (B.T @ B), 1e-10), A, B])
-
-
-def _direct_start(core: Array, N: int, weights: Array) -> Array:
-    """The direct trilinear decomposition of two weighted sums of the leading slices."""
-    _, I, J = core.shape
-    leading = core[: weights.shape[1], :N, :N]
-    pencil = diagonalise(*(weights @ leading.reshape(len(leading), -1)).reshape(2, N, N))
-    A, B = np.zeros((I, N)), np.zeros((J, N))
-    A[:N], B[:N] = pencil.A, pencil.B
-    return _start(core, A, B)
-
-
-def _random_starts(core: Array, N: int, count: int, rng: np.random.Generator) -> Array:
-    """Random profiles in the signal's space, improved by a few sweeps of ALS."""
-    products = core_products(core)
-    F = products(rng.standard_normal((count, 3, max(core.shape), N)))
-    F = unit_columns(unit_columns(F) + 0.3 * rng.standard_normal(F.shape) * (F != 0))
-    for mode in (0, 1, 2) * 3:
-        G = F.mT @ F
-        normal = G[:, mode - 1] * G[:, mode - 2]
-        ridge = 1e-3 * np.eye(N) * normal + 1e-30 * np.eye(N)
-        F[:, mode] = products(F)[:, mode] @ np.linalg.inv(normal + ridge)
+def _direct_starts(core: Array, N: int, weights: Array) -> Array:
+    """Direct trilinear decompositions, each of two weighted sums of the leading slices."""
+    K, I, J = core.shape
+    leading = core[: weights.shape[2], :N, :N]
+    pairs = (weights @ leading.reshape(len(leading), -1)).reshape(-1, 2, N, N)
+    F = np.zeros((len(pairs), 3, max(K, I, J), N))
+    for start, pair in zip(F, pairs, strict=True):
+        start[1, :N], start[2, :N], _ = diagonalise(*pair)
+    F = unit_columns(F)
+    A, B = F[:, 1, :N], F[:, 2, :N]
+    products = ((core[:, :N, :N] @ B[:, None]) * A[:, None]).sum(axis=2)
+    F[:, 0, :K] = products @ np.linalg.inv((A.mT @ A) * (B.mT @ B) + 1e-10 * np.eye(N))
     return F
 
 
-def _noise_bound(small: Compressed, N: int) -> float:
-    """The loss that a model which leaves only noise stays under.
+def _random_starts(
+    products: Callable[[Array], Array], shape: tuple[int, ...], rng: np.random.Generator
+) -> Array:
+    """Random profiles that lean towards the signal, improved by a sweep of ALS."""
+    F = products(rng.standard_normal(shape))
+    F = unit_columns(unit_columns(F) + 0.3 * rng.standard_normal(shape) * (F != 0))
+    sweep(F, products)
+    return F
+
+
+def _sure_bound(small: Compressed, N: int) -> float:
+    """A loss so low that no other start can lead to a different, better model.
 
     No model of N components fits better than the best Tucker model of that size, here the
-    core's leading corner. One within the noise of that cannot be a poor local minimum.
+    core's leading corner. A model may exceed that by what noise explains, or by an amount
+    that is small beside both that loss and the weakest direction of the corner.
     """
-    corner = small.core[:N, :N, :N]
+    corner, inner = small.core[:N, :N, :N], small.core[: N - 1, : N - 1, : N - 1]
+    kept = float(np.vdot(corner, corner))
     freedom = max(corner.size - N * (sum(corner.shape) - 2), 0)
-    allowance = (freedom + 4 * np.sqrt(2 * freedom) + 4) * small.noise**2
-    return 1 - float(np.vdot(corner, corner)) + allowance + ROUNDING
+    noise = (freedom + 4 * (2 * freedom) ** 0.5 + 4) * small.noise**2
+    slight = min(0.1 * (1 - kept), 0.01 * (kept - float(np.vdot(inner, inner))))
+    return 1 - kept + max(noise, slight) + ROUNDING
 
 
 def search_core(
@@ -76,32 +80,28 @@ def search_core(
 ) -> tuple[list[Array], float, int]:
     """The best factors of the core from up to ``n_init`` starts, their loss and the steps."""
     core = small.core
-    products, bound = core_products(core), _noise_bound(small, N)
-    direct = len(core) >= 2 and min(core.shape[1:]) >= N
+    products, bound = core_products(core), _sure_bound(small, N)
+    starts, n_iter = [], 0
+    if len(core) >= 2 and min(core.shape[1:]) >= N:
+        first = _direct_starts(core, N, np.eye(2)[None])
+        run = descend(first, products, tol=tol, max_iter=min(max_iter, _FIRST_TURN), damping=1e-4)
+        if run.converged[0] and run.loss[0] <= bound:
+            return unpack(run.factors[0], core.shape), float(run.loss[0]), run.n_iter
+        starts, n_iter = [run.factors], run.n_iter
+        if len(core) > 2 and n_init > 2:
+            weights = rng.standard_normal(((n_init - 1) // 2, 2, min(len(core), max(N, 2))))
+            starts.append(_direct_starts(core, N, weights))
+    if missing := n_init - sum(map(len, starts)):
+        starts.append(_random_starts(products, (missing, 3, max(core.shape), N), rng))
 
     def enough(loss: Array, converged: Array) -> bool:
+        """Whether one start is sure, or most have ended and those still under way lag."""
         best = loss[converged].min()
-        agreeing = np.sum(converged & (loss <= best * (1 + 100 * tol)))
-        return bool(best <= bound or (agreeing >= 2 and best <= loss.min() * (1 + 100 * tol)))
+        return bool(best <= bound or (converged.mean() > 0.5 and best <= loss.min() * (1 + tol)))
 
-    runs: list[Descent] = []
-    if direct:
-        first = _direct_start(core, N, np.eye(2))
-        runs.append(descend(first, products, tol=tol, max_iter=min(max_iter, 30), damping=1e-4))
-    if not runs or not (runs[0].converged[0] and runs[0].loss[0] <= bound):
-        starts = [run.factors for run in runs]
-        if direct and len(core) > 2:
-            for _ in range((n_init - 1) // 2):
-                weights = rng.standard_normal((2, min(len(core), max(N, 2))))
-                starts.append(_direct_start(core, N, weights))
-        if len(starts) < n_init:
-            starts.append(_random_starts(core, N, n_init - len(starts), rng))
-        packed = np.concatenate(starts)
-        # The first start has had its turn, so it alone must not count towards agreement early.
-        runs.append(descend(packed, products, tol=tol, max_iter=max_iter, enough=enough))
-    best = int(np.argmin(runs[-1].loss))
-    n_iter = sum(run.n_iter for run in runs)
-    return unpack(runs[-1].factors[best], core.shape), float(runs[-1].loss[best]), n_iter
+    run = descend(np.concatenate(starts), products, tol=tol, max_iter=max_iter, enough=enough)
+    best = int(np.argmin(run.loss))
+    return unpack(run.factors[best], core.shape), float(run.loss[best]), n_iter + run.n_iter
 
 
 def polish(X: Array, norm: float, factors: list[Array], tol: float, max_iter: int) -> Fit:
@@ -133,7 +133,7 @@ def fit_trilinear(
     """Fit ``N`` components to a complete array. ``small`` is its compression, if at hand."""
     rng = rng or np.random.default_rng(0)
     small = small or compress(X, N + SPARE)
-    core_tol = max(tol, 1e-6)  # the core's optimum is no nearer than this to the array's
+    core_tol = max(tol, 1e-5)  # the core's optimum is no nearer than this to the array's
     held = _held(small, N)
     factors, loss, n_iter = search_core(small, held, n_init, core_tol, max_iter, rng)
     if held < N and loss > 100 * ROUNDING:  # the rank exceeds that of every unfolding
