@@ -5,7 +5,7 @@ import numpy as np
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
-from tricalib.decomposition._grcm._model import Model, Prior, excess
+from tricalib.decomposition._grcm._model import Model, Prior, excess, outside
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection
 
 NO_PEAKS = (
@@ -32,7 +32,15 @@ def _listed(flags: Array) -> str:
     return ", ".join(map(str, numbers[:8])) + (" and others" if len(numbers) > 8 else "")
 
 
-def about_runs(curves: Curves, model: Model, runs: Array, noise: Array) -> list[str]:
+def _unexplained(residual: Array, spectra: Array, noise: Array, sizes: Array) -> Array:
+    """Which runs leave a spectrum of their own, or a gross misfit of shape."""
+    foreign, edge = outside(residual, spectra), 2 * noise * noise_edge(*residual.shape[1:])
+    non_ideal = np.minimum(2 * excess(residual - foreign, noise), 1.5 * NON_IDEAL * sizes)
+    missed = excess(foreign, noise) > np.maximum(edge, non_ideal)
+    return missed | (excess(residual, noise) > np.maximum(edge, _POOR_SHAPE * sizes))
+
+
+def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: Array) -> list[str]:
     """Doubts about runs that were fitted with these compounds."""
     doubts = []
     present = _present(curves, model, runs, noise)
@@ -43,12 +51,9 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array) -> list[
             f"run {_listed(cut.any(axis=1))}, so its area is extrapolated. Widen the window."
         )
     residual = runs - model.predict(curves)
-    foreign = residual - (residual @ np.linalg.pinv(model.spectra).T) @ model.spectra.T
-    sizes, misfit = np.linalg.norm(runs, axis=(1, 2)), excess(residual, noise)
-    edge = noise * noise_edge(*runs.shape[1:])
-    shape = excess(residual - foreign, noise)
-    missed = excess(foreign, noise) > np.maximum(2 * edge, np.minimum(2 * shape, NON_IDEAL * sizes))
-    missed |= misfit > np.maximum(2 * edge, _POOR_SHAPE * sizes)
+    sizes = np.linalg.norm(runs, axis=(1, 2))
+    sizes = np.maximum(sizes, np.median(sizes * scale) / scale)  # a blank's misfit does no harm
+    missed = _unexplained(residual, model.spectra, noise, sizes)
     if missed.any():
         scan = np.argmax(np.sum(residual[missed][0] ** 2, axis=1))
         doubts.append(
@@ -97,16 +102,22 @@ def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array
     gains = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / scale
     gains = gains.reshape(len(peaks), -1)[:M, -1]
     tolerated = _POOR_SHAPE * np.maximum(np.abs(model.areas[0, :M]), usual)
-    if np.any(gains * excess(selection.residual(model), noise) > 2 * tolerated):
+    residual = selection.residual(model)
+    sizes = np.maximum(selection.sizes, np.max(usual * np.linalg.norm(curves(prior.peaks), axis=1)))
+    noisy = noise * (1 + np.abs(model.areas[0, :M] / usual).max())  # the spectra's noise counts too
+    missed = _unexplained(residual, model.spectra, noisy, sizes)[0]
+    shapes = unit_rows(curves(peaks))
+    overlap = (shapes[:M] @ shapes[M:].T).max(axis=1, initial=0)
+    # An overlapping interferent hides much of a wrong shape, by taking it into its own spectrum.
+    bias = gains * excess(residual, noisy) * np.where(overlap > 0.5, 2, 0.5)
+    if missed or np.any(bias > tolerated):
         doubts.append(
             "The curves fit the unknown too poorly to fix an analyte's area. Try curve='emg', "
             "more interferents, or MCRALS."
         )
-    shapes = unit_rows(curves(peaks))
-    hidden = np.any(shapes[:M] @ shapes[M:].T > _SAME, axis=1)
-    if np.any(hidden & (gains * noise > tolerated / 10)):
+    if np.any((overlap > 0.9) & (gains * noise > tolerated / 3)):
         doubts.append(
-            "An interferent elutes with an analyte in nearly the same peak, so the curves cannot "
+            "An interferent elutes with an analyte in nearly the same peak, so the curves barely "
             "separate them. Improve the chromatography."
         )
     return doubts

@@ -18,6 +18,7 @@ from tricalib.decomposition._grcm._measure import Space, grid_search, survey
 from tricalib.decomposition._grcm._model import Model, Prior, place
 from tricalib.decomposition._grcm._resolve import Procedure, Runs, baseline_degree, pair
 from tricalib.decomposition._grcm._swarm import swarm_search
+from tricalib.decomposition._grcm._unknown import resolve_unknown
 from tricalib.decomposition._protocol import Resolution
 
 
@@ -127,7 +128,7 @@ class GRCM(Decomposition):
         assert not isinstance(degree, str)
         return Curves(self.curve, X.shape[1], degree)
 
-    def _fit(self, X: Array) -> tuple[str, ...]:
+    def _fit(self, X: Array, guess: Array | None = None) -> tuple[str, ...]:
         most = max(X.shape[1] // 4, 1)
         if self.n_components is not None and self.n_components > most:
             raise ValueError(
@@ -137,7 +138,7 @@ class GRCM(Decomposition):
         self._seed = int(make_rng(self.random_state).integers(2**63))
         curves = self._curves = self._curves_for(X)
         runs = Runs.of(X, curves)
-        found = self._procedure(curves).compounds(runs, self.n_components)
+        found = self._procedure(curves).compounds(runs, self.n_components, guess)
         model, converged = place(
             curves, runs.data, found.spectra, found.prior, runs.noise, self.max_iter
         )
@@ -169,7 +170,7 @@ class GRCM(Decomposition):
                 self.votes_[columns], minima.votes[minima.accepted][rows]
             )
         self._noise = runs.noise * runs.scale
-        doubts = _doubts.about_runs(curves, model, runs.data, runs.noise)
+        doubts = _doubts.about_runs(curves, model, runs.data, runs.noise, runs.scale)
         if not len(order):
             doubts.insert(0, _doubts.NO_PEAKS)
         return tuple(doubts if found.credible else [*doubts, _doubts.NOT_CREDIBLE])
@@ -212,10 +213,11 @@ class GRCM(Decomposition):
         """Resolve the standards once, for `SecondOrderCalibrator`."""
         self._check_parameters()
         X = self._validate(standards, reset=True)
+        levels = np.reshape(concentrations, (len(X), -1))
         with blas_threads(X.size):
-            self._standards_doubts = self._fit(X)
+            self._standards_doubts = self._fit(X, _spectra_from_levels(X, levels))
         self.n_components_ = self._n_features_out = self.scores_.shape[1]
-        n_analytes = np.reshape(concentrations, (len(X), -1)).shape[1]
+        n_analytes = levels.shape[1]
         if self.n_components_ < n_analytes:
             raise ValueError(
                 f"GRCM has {self.n_components_} peaks in the standards for {n_analytes} analytes. "
@@ -272,13 +274,23 @@ class GRCM(Decomposition):
         # How far noise in the standards can have turned each spectrum.
         precision = np.linalg.norm(self.scores_ / self._noise[:, None], axis=0)
         blur = 2 * (np.sqrt(X.shape[2]) + 2) / np.maximum(precision, 1)
-        procedure = self._procedure(curves)
-        model, selection = procedure.unknown(run, self.loadings_[1], self._prior, blur, count)
+        model, selection = resolve_unknown(
+            self._procedure(curves), run, self.loadings_[1], self._prior, blur, count
+        )
         usual = np.abs(self.areas_).max(axis=0) / 2 / run.scale
         doubts = _doubts.about_unknown(selection, model, self._prior, usual)
         model = model._replace(areas=model.areas * run.scale)
         converged = selection.last is not None and bool(selection.last.converged[0])
         return model, _with_baseline(curves, model.predict(curves), X), doubts, converged
+
+
+def _spectra_from_levels(X: Array, levels: Array) -> Array | None:
+    """The analytes' spectra from the standards' whole areas, which no shift or overlap alters."""
+    levels = unit_columns(levels.astype(np.float64))
+    if np.linalg.matrix_rank(levels) < levels.shape[1]:
+        return None
+    areas = X.mean(axis=1) - X[:, [0, -1]].mean(axis=1)
+    return unit_columns(np.linalg.lstsq(levels, areas)[0].T)
 
 
 def _with_baseline(curves: Curves, peaks: Array, X: Array) -> Array:

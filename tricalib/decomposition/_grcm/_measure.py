@@ -87,6 +87,12 @@ def survey(columns: Array, curves: Curves) -> Landscape:
     return Landscape(centres, widths, shares, best)
 
 
+def best_curve(columns: Array, curves: Curves) -> Array:
+    """The peak on the grid that explains most of ``columns``."""
+    landscape = survey(columns, curves)
+    return landscape.peaks.reshape(landscape.shares.size, -1)[landscape.shares.argmax()]
+
+
 def grid_search(space: Space, curves: Curves) -> tuple[Array, Array]:
     """The local minima of the error, each with a vote of 1."""
     landscape = survey(space.basis, curves)

@@ -179,9 +179,20 @@ def linear_areas(curves: Curves, runs: Array, peaks: Array, spectra: Array) -> A
     return (np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ products[..., None])[..., 0]
 
 
+def outside(runs: Array, spectra: Array) -> Array:
+    """What no mixture of the spectra can give."""
+    return runs - (runs @ np.linalg.pinv(spectra).T) @ spectra.T
+
+
+def largest_pattern(matrices: Array) -> Array:
+    """The largest singular value of each matrix."""
+    tall = matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
+    return np.sqrt(np.abs(np.linalg.eigvalsh(tall.mT @ tall)[..., -1]))
+
+
 def excess(residuals: Array, noise: Array | float) -> Array:
     """The size of the largest pattern in each residual matrix, beyond what noise gives."""
-    largest = np.linalg.svd(residuals, compute_uv=False)[..., 0]
+    largest = largest_pattern(residuals)
     return np.sqrt(np.maximum(largest**2 - (noise * noise_edge(*residuals.shape[-2:])) ** 2, 0))
 
 

@@ -1,21 +1,22 @@
 """From runs to compounds: one run alone, several linked by spectrum, or an unknown."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.optimize import linear_sum_assignment
 
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
+from tricalib.decomposition._grcm._crowded import untangle
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
-from tricalib.decomposition._grcm._measure import Space, noise_deviation
-from tricalib.decomposition._grcm._model import Model, Prior, excess, locate, place
+from tricalib.decomposition._grcm._measure import Space, best_curve, noise_deviation
+from tricalib.decomposition._grcm._model import Model, Prior, excess, outside, place
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection, summarise
 
 _SHARED_RUNS = 16  # the spectra are fitted to this many runs, those richest in each compound
+_CROWDED = 0.7  # the cosine of two peaks above which one run may not separate them
 
 
 class Runs(NamedTuple):
@@ -89,8 +90,8 @@ class Procedure:
             self.curves, runs.data[rows], runs.noise[rows], runs.positive, self.max_iter
         )
 
-    def minima(self, run: Array, noise: float) -> tuple[Minima, Array]:
-        """Search a run; also return the minima that could be compounds, at most its rank."""
+    def minima(self, run: Array, noise: float) -> tuple[Minima, Array, int]:
+        """Search a run; also return the minima that could be compounds, and the run's rank."""
         curves, space = self.curves, Space.of(run, self.curves, noise)
         peaks, votes = np.zeros((0, len(curves.lower))), np.zeros(0)
         if space.rank:
@@ -100,33 +101,50 @@ class Procedure:
         peaks, errors, votes = peaks[order], errors[order], votes[order]
         plausible = errors < self.max_error + 3 * space.noise_errors(curves, peaks)
         plausible &= ~curves.too_wide(peaks)
-        return Minima(peaks, errors, votes, np.zeros(len(peaks), bool)), peaks[plausible][
-            : space.rank
-        ]
+        return (
+            Minima(peaks, errors, votes, np.zeros(len(peaks), bool)),
+            peaks[plausible],
+            space.rank,
+        )
 
     def one_run(self, selection: Selection) -> tuple[Model, Minima]:
         """Resolve a run on its own."""
-        minima, starts = self.minima(selection.runs[0], selection.noise[0])
-        model = selection.prune(selection.linear(starts), refine=False)
+        curves = self.curves
+        minima, starts, rank = self.minima(selection.runs[0], selection.noise[0])
+        model = selection.prune(selection.linear(starts[:rank]), refine=False)
         model = selection.grow(selection.prune(selection.refine(model)), starts)
-        if (
-            np.linalg.norm(model.predict(self.curves)[0], 2)
-            < 1.5 * np.linalg.norm(selection.residual(model)[0], 2)
-            and not selection.positive
-        ):
-            model = model.select(np.arange(0))  # smooth noise: as much is left as was explained
-        minima.accepted[pair(self.curves, minima.peaks, model.peaks[0])[0]] = True
+        matched = pair(curves, starts, model.peaks[0], 0.9999)[0]
+        if not len(matched) == len(starts) == rank:
+            model = untangle(selection, model, rank, np.delete(starts, matched, axis=0))
+        left = excess(selection.residual(model), selection.noise)[0]
+        if not selection.positive and left > 0.6 * np.linalg.norm(model.predict(curves)[0], 2):
+            model = model.select(np.arange(0))  # smooth noise: its patterns are all alike in size
+        minima.accepted[pair(curves, minima.peaks, model.peaks[0])[0]] = True
         return model, minima
 
-    def compounds(self, runs: Runs, count: int | None) -> Compounds:
-        """Search the runs that hold new spectra, link their compounds, and fit them together."""
-        curves, J = self.curves, runs.data.shape[2]
-        linked = Model(np.zeros((1, 0, len(curves.lower))), np.zeros((1, 0)), np.zeros((J, 0)))
+    def compounds(self, runs: Runs, count: int | None, guess: Array | None = None) -> Compounds:
+        """What the runs hold. ``guess`` is a further set of spectra to start from."""
         searched: dict[int, Minima] = {}
+        model, selection = self._linked(runs, searched), self.selection(runs, [0])
+        if len(runs.data) > 1:
+            model, selection = self._shared(runs, model, searched, guess)
+        if count is not None:
+            model = selection.grow(selection.prune(model, count), np.zeros(0), count)
+        model = selection.refine(model, final=True)
+        credible = not model.areas.size or selection.margins(model).min() >= 1
+        fit = selection.last if model.areas.size else None
+        converged, n_iter = (bool(fit.converged[0]), fit.n_iter) if fit else (True, 1)
+        prior = summarise(self.curves, model)
+        return Compounds(model.spectra, prior, searched, credible, converged, n_iter)
+
+    def _linked(self, runs: Runs, searched: dict[int, Minima]) -> Model:
+        """Search the runs that hold new spectra, and list each compound once."""
+        J = runs.data.shape[2]
+        linked = Model(np.zeros((1, 0, len(self.curves.lower))), np.zeros((1, 0)), np.zeros((J, 0)))
         edge = runs.noise * noise_edge(*runs.data.shape[1:])
         idle = 0
         while idle < 2 and len(searched) < len(runs.data):
-            foreign = excess(_outside(runs.data, linked.spectra), runs.noise) / edge
+            foreign = excess(outside(runs.data, linked.spectra), runs.noise) / edge
             foreign[list(searched)] = -1
             number = int(foreign.argmax())
             if searched and foreign[number] < 1:
@@ -137,65 +155,54 @@ class Procedure:
             parts = zip(linked, model.select(new), strict=True)
             linked = Model(*(np.concatenate(both, axis=1) for both in parts))
             idle = 0 if new.any() else idle + 1
+        return linked
 
-        model = linked
-        if len(runs.data) > 1:
-            prior = Prior.around(curves, linked.peaks[0])
-            model, _ = place(curves, runs.data, linked.spectra, prior, runs.noise, self.max_iter)
-            rows = _richest(model.areas / runs.noise[:, None], list(searched))
-            selection = self.selection(runs, rows)
-            model = Model(model.peaks[rows], model.areas[rows], model.spectra)
-            model = selection.prune(selection.refine(model))
-        if count is not None:
-            model = selection.grow(selection.prune(model, count), np.zeros(0), count)
-        model = selection.refine(model)
-        credible = not model.areas.size or selection.margins(model).min() >= 1
-        fit = selection.last if model.areas.size else None
-        converged, n_iter = (bool(fit.converged[0]), fit.n_iter) if fit else (True, 1)
-        prior = summarise(curves, model)
-        return Compounds(model.spectra, prior, searched, credible, converged, n_iter)
-
-    def unknown(
-        self, run: Runs, spectra: Array, prior: Prior, blur: Array, count: int | None
+    def _shared(
+        self, runs: Runs, linked: Model, searched: dict[int, Minima], guess: Array | None
     ) -> tuple[Model, Selection]:
-        """Resolve one run that holds the known compounds and perhaps others.
+        """Fit one set of spectra to the richest runs, from several starts if peaks are crowded."""
+        curves = self.curves
 
-        What the known spectra cannot explain has only the interferents' elution profiles, so
-        the search is made there.
-        """
-        selection = replace(self.selection(run, [0]), known=spectra, prior=prior, blur=blur)
-        foreign = _outside(run.data, spectra)
-        starts = np.zeros((0, len(self.curves.lower)))
-        if count != 0:
-            starts = self.minima(foreign[0], run.noise[0])[1]
-        alone = replace(self.selection(run, [0]), runs=foreign, positive=False)
-        found = alone.prune(alone.refine(alone.prune(alone.linear(starts), refine=False))).peaks[0]
-        trials = []
-        # The foreign patterns may be the analytes' own non-ideality, so the strongest go first.
-        order = np.argsort(-np.linalg.norm(alone.linear(found).elution(self.curves)[0], axis=0))
-        for kept in range(len(found), -1, -1):
-            others = found[order[:kept]]
-            beside = self.curves.flatten(self.curves(others)).T
-            own = locate(self.curves, run.data, spectra, prior, orth(beside) if kept else beside)
-            trials.append(selection.refine(selection.linear(np.r_[own[0], others])))
-            if not kept or selection.margins(trials[-1]).min() >= 1:
-                break
-        model = selection.grow(trials[-1], starts) if count != 0 else trials[-1]
-        if count is not None:
-            model = selection.grow(selection.prune(model, count), starts, count)
-        return selection.refine(model), selection
+        def spread(spectra: Array, peaks: Array, rows: list[int] | slice) -> Model:
+            data, noise, prior = runs.data[rows], runs.noise[rows], Prior.around(curves, peaks)
+            return place(curves, data, spectra, prior, noise, min(self.max_iter, 10))[0]
+
+        def settled(spectra: Array, peaks: Array) -> Model:
+            model = selection.refine(spread(spectra, peaks, rows))
+            return selection.grow(selection.prune(model), np.zeros(0))
+
+        def cost(model: Model) -> float:
+            price = model.areas.shape[1] * (len(rows) * len(curves.lower) + runs.data.shape[2])
+            return float(
+                np.sum(selection.residual(model) ** 2) + price * selection.noise.max() ** 2
+            )
+
+        areas = spread(linked.spectra, linked.peaks[0], slice(None)).areas
+        rows = _richest(areas / runs.noise[:, None], list(searched))
+        selection = self.selection(runs, rows)
+        models = [settled(linked.spectra, linked.peaks[0])]
+        shapes = unit_rows(curves(summarise(curves, models[0]).peaks))
+        crowded = np.triu(shapes @ shapes.T, 1).max(initial=0) > _CROWDED
+        if crowded:
+            for number in [row for row in rows if row not in searched][:2]:
+                model, searched[number] = self.one_run(self.selection(runs, [number]))
+                models.append(settled(model.spectra, model.peaks[0]))
+        found = min(models, key=cost).spectra
+        agreed = 0.999 if crowded else 0.98
+        if guess is not None and (guess.T @ found).max(axis=1, initial=0).min() < agreed:
+            traces = selection.runs @ np.linalg.pinv(guess).T
+            richest = np.linalg.norm(traces, axis=1).argmax(axis=0)
+            peaks = [best_curve(traces[k, :, n, None], curves) for n, k in enumerate(richest)]
+            models.append(settled(guess, np.array(peaks)))
+        return min(models, key=cost), selection
 
 
-def pair(curves: Curves, first: Array, second: Array) -> tuple[Array, Array]:
+def pair(curves: Curves, first: Array, second: Array, cosine: float = 0.9) -> tuple[Array, Array]:
     """The numbers of the peaks in two lists that are nearly the same curve, one to one."""
     cosines = unit_rows(curves(first)) @ unit_rows(curves(second)).T
     rows, columns = linear_sum_assignment(cosines, maximize=True)
-    close = cosines[rows, columns] > 0.9
+    close = cosines[rows, columns] > cosine
     return rows[close], columns[close]
-
-
-def _outside(runs: Array, spectra: Array) -> Array:
-    return runs - (runs @ np.linalg.pinv(spectra).T) @ spectra.T
 
 
 def _new_compounds(selection: Selection, model: Model, spectra: Array) -> Array:
@@ -209,7 +216,7 @@ def _new_compounds(selection: Selection, model: Model, spectra: Array) -> Array:
     )
     while not new.all():
         novelty = np.linalg.norm(
-            _outside(model.spectra.T, np.c_[spectra, model.spectra[:, new]]), axis=1
+            outside(model.spectra.T, np.c_[spectra, model.spectra[:, new]]), axis=1
         )
         novelty[sizes * novelty <= least] = 0
         if not novelty.any():

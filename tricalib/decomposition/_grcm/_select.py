@@ -7,7 +7,7 @@ import numpy as np
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
-from tricalib.decomposition._grcm._measure import survey
+from tricalib.decomposition._grcm._measure import best_curve
 from tricalib.decomposition._grcm._model import (
     Fit,
     Model,
@@ -15,7 +15,9 @@ from tricalib.decomposition._grcm._model import (
     effective_noise,
     excess,
     fit_peaks,
+    largest_pattern,
     linear_areas,
+    outside,
 )
 
 # Where the curves do not fit down to the noise, the detector and the peak shapes are not ideal,
@@ -51,7 +53,7 @@ class Selection:
     def __post_init__(self) -> None:
         self.M = self.known.shape[1]
         self.known = self.known.reshape(self.runs.shape[2], self.M)
-        self.sizes = np.linalg.svd(self.runs, compute_uv=False)[:, 0]
+        self.sizes = largest_pattern(self.runs)
 
     def residual(self, model: Model) -> Array:
         return self.runs - model.predict(self.curves)
@@ -70,15 +72,15 @@ class Selection:
         spectra = np.c_[self.known, (inverse @ run).T]  # equation 9
         return Model(peaks[None], areas[None], spectra).normalised()
 
-    def refine(self, model: Model) -> Model:
-        """Fit all peaks and the unknown spectra together."""
+    def refine(self, model: Model, final: bool = False) -> Model:
+        """Fit all peaks and the unknown spectra together; only roughly unless ``final``."""
         if not model.areas.size:
             return model
         prior = summarise(self.curves, model) if len(self.runs) > 1 else Prior.free(model.peaks[0])
         if self.prior is not None:
             prior = Prior(*(np.r_[a, b[self.M :]] for a, b in zip(self.prior, prior, strict=True)))
         # The misfit of the start overstates the noise, so it is measured again after a few steps.
-        passes = (min(8, self.max_iter), self.max_iter)
+        passes = min(5, self.max_iter), self.max_iter if final else min(20, self.max_iter)
         weight = self.noise
         for steps in passes if np.isfinite(prior.spread).any() else passes[1:]:
             groups = self.runs[None], model.peaks[None], model.areas[None]
@@ -101,10 +103,10 @@ class Selection:
         own = unique_lengths(A[..., M:]) * spectral
         shapes = unit_rows(curves(model.peaks))
         overlaps = np.sum(shapes @ shapes.mT, axis=-1)[:, M:] - 1
-        own = np.maximum(own, np.where(overlaps < 0.2, unique_lengths(A)[:, M:] - 3 * misfit, 0))
+        own = np.maximum(own, np.where(overlaps < 0.05, unique_lengths(A)[:, M:] - 3 * misfit, 0))
         weights = rows / rows.max(axis=-1, keepdims=True)
         under = np.sqrt(np.einsum("kni,ki->kn", weights, np.sum(self.runs**2, axis=2)))
-        non_ideal = np.minimum(2 * misfit, NON_IDEAL * np.maximum(under, self.sizes[:, None] / 4))
+        non_ideal = np.minimum(2 * misfit, NON_IDEAL * np.maximum(under, self.sizes[:, None] / 2))
         edge = self.noise * noise_edge(*self.runs.shape[1:])
         edge = np.hypot(edge, np.linalg.norm(A[..., :M] * self.blur, axis=(1, 2)))
         least = np.maximum(edge[:, None], non_ideal) + 1e-9 * self.sizes.max()
@@ -148,14 +150,11 @@ class Selection:
 
     def _extended(self, model: Model, residual: Array, left: Array, spare: Array) -> list[Model]:
         worst = residual[left.argmax()]
-        foreign = worst - (worst @ np.linalg.pinv(model.spectra).T) @ model.spectra.T
+        foreign = outside(worst, model.spectra)
         options = []
         for matrix in (worst, foreign) if model.areas.size else (worst,):
             vectors, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
-            landscape = survey(vectors[:, :2] * sizes[:2], self.curves)
-            options.append(
-                landscape.peaks.reshape(landscape.shares.size, -1)[landscape.shares.argmax()]
-            )
+            options.append(best_curve(vectors[:, :2] * sizes[:2], self.curves))
         if len(spare) and model.areas.size:
             taken = unit_rows(self.curves(model.peaks[0]))
             rows = unit_rows(self.curves(spare))

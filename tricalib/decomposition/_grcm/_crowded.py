@@ -1,0 +1,58 @@
+"""A wider search for crowded runs, where neighbouring peaks share one minimum of the error."""
+
+import numpy as np
+
+from tricalib._typing import Array
+from tricalib.decomposition._grcm._curves import Curves
+from tricalib.decomposition._grcm._model import Model, Prior, excess, fit_peaks
+from tricalib.decomposition._grcm._select import Selection
+
+_MOST_HIDDEN = 4
+_ROUNDS = 4
+
+
+def untangle(selection: Selection, model: Model, rank: int, spare: Array) -> Model:
+    """Split and exchange peaks until there is one for each dimension of the elution space.
+
+    Such fine distinctions need the curves to have the true shape, so the result stands only
+    if it fits down to the noise. Otherwise ``model`` is returned.
+    """
+    curves, run, noise = selection.curves, selection.runs[0], selection.noise
+    peaks = model.peaks[0]
+    if not len(peaks) or not 0 <= rank - len(peaks) <= min(_MOST_HIDDEN, len(peaks)) or rank < 2:
+        return model
+    vectors, sizes, _ = np.linalg.svd(run, full_matrices=False)
+    core = vectors[:, :rank] * sizes[:rank]
+
+    def best(starts: list[Array]) -> tuple[Array, float]:
+        stack = np.array(starts)[:, None]
+        runs = np.broadcast_to(core, (len(stack), 1, *core.shape))
+        free = np.zeros((rank, 0)), Prior.free(starts[0])
+        fit = fit_peaks(curves, runs, stack, np.ones(stack.shape[:3]), *free, 0.0, 30)
+        return fit.model.peaks[fit.loss.argmin(), 0], float(fit.loss.min())
+
+    peaks, loss = best([peaks])
+    while len(peaks) < rank:
+        peaks, loss = best(_one_more(curves, peaks, spare))
+    for _ in range(_ROUNDS):
+        more, _ = best(_one_more(curves, peaks, spare))
+        trial, trial_loss = best([np.delete(more, n, axis=0) for n in range(len(more))])
+        if trial_loss > loss - noise[0] ** 2:
+            break
+        peaks, loss = trial, trial_loss
+    result = selection.prune(selection.refine(selection.linear(peaks), final=True))
+    before, after = (selection.residual(m) for m in (model, result))
+    exact = not excess(after, 1.2 * noise).any()
+    return result if exact and np.sum(after**2) < np.sum(before**2) else model
+
+
+def _one_more(curves: Curves, peaks: Array, spare: Array) -> list[Array]:
+    """Every way to add a spare minimum, or to split a peak by position or by width."""
+    starts = [np.vstack([peaks, peak]) for peak in spare]
+    for number, peak in enumerate(peaks):
+        sideways, in_width = np.zeros((2, len(peak)))
+        sideways[0] = 0.4 * curves.width(peak)
+        in_width[1 : curves.in_scans.stop] = 0.25 * peak[1 : curves.in_scans.stop]
+        others = np.delete(peaks, number, axis=0)
+        starts += [np.vstack([others, peak - move, peak + move]) for move in (sideways, in_width)]
+    return starts

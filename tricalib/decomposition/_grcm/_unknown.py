@@ -1,0 +1,62 @@
+"""An unknown's run: the standards' compounds beside interferents that no standard held."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import orth
+
+from tricalib._typing import Array
+from tricalib.decomposition._grcm._curves import unit_rows
+from tricalib.decomposition._grcm._model import Model, Prior, locate, outside
+from tricalib.decomposition._grcm._resolve import Procedure, Runs
+from tricalib.decomposition._grcm._select import Selection
+
+
+def resolve_unknown(
+    procedure: Procedure, run: Runs, spectra: Array, prior: Prior, blur: Array, count: int | None
+) -> tuple[Model, Selection]:
+    """Fit the compounds of known ``spectra`` and ``count`` others, or as many as are needed."""
+    curves = procedure.curves
+    selection = replace(procedure.selection(run, [0]), known=spectra, prior=prior, blur=blur)
+    found = _interferents(procedure, run, spectra) if count != 0 else prior.peaks[:0]
+    # The weakest foreign patterns may be the analytes' own, where the detector is not ideal.
+    for kept in range(len(found), -1, -1):
+        beside = curves.flatten(curves(found[:kept])).T
+        own = locate(curves, run.data, spectra, prior, orth(beside) if kept else beside)[0]
+        model = _best_start(selection, prior, np.r_[own, found[:kept]])
+        if not kept or selection.margins(model).min() >= 1:
+            break
+    if count != 0:
+        model = selection.grow(model, found)
+    if count is not None:
+        model = selection.grow(selection.prune(model, count), found, count)
+    return selection.refine(model, final=True), selection
+
+
+def _interferents(procedure: Procedure, run: Runs, spectra: Array) -> Array:
+    """The peaks in what the known spectra cannot explain, strongest first."""
+    foreign = outside(run.data, spectra)
+    _, starts, rank = procedure.minima(foreign[0], run.noise[0])
+    alone = replace(procedure.selection(run, [0]), runs=foreign, positive=False)
+    model = alone.prune(alone.refine(alone.prune(alone.linear(starts[:rank]), refine=False)))
+    sizes = np.linalg.norm(model.elution(procedure.curves)[0], axis=0)
+    return model.peaks[0, np.argsort(-sizes)]
+
+
+def _best_start(selection: Selection, prior: Prior, peaks: Array) -> Model:
+    """Refine, also from either side of its place for an analyte that an interferent overlaps."""
+    curves, M = selection.curves, selection.M
+    best = selection.refine(selection.linear(peaks))
+    shapes = unit_rows(curves(best.peaks[0]))
+    for n in np.flatnonzero((shapes[:M] @ shapes[M:].T).max(axis=1, initial=0) > 0.5):
+        models = [best]
+        for side in (-0.7, 0.7):
+            start = np.r_[best.peaks[0, :M], peaks[M:]]
+            start[n, 1:] = prior.peaks[n, 1:]
+            start[n, 0] += side * curves.width(start[n])
+            models.append(selection.refine(selection.linear(start)))
+        credible = [model for model in models if selection.margins(model).min() >= 1]
+        best = min(
+            credible or models, key=lambda model: float(np.sum(selection.residual(model) ** 2))
+        )
+    return best
