@@ -77,7 +77,7 @@ class _Search:
     def _judge(self, fit: RankFit, rank: int, rows: Array, cores: Cores) -> Verdict:
         freedom = max((self.shape[0] - rank) * (self.shape[1] - rank) - fit.c.shape[1], 1)
         noise = np.minimum(np.sqrt(fit.loss / freedom), self.most_noise[rows])
-        return judge(fit, cores.A, cores.B, self.reference, noise, self.length[rows])
+        return judge(fit, cores, self.reference, noise)
 
     def try_rank(self, rank: int, rows: Array) -> Verdict:
         cores, n_cells = self.cores[rows], self.shape[0] * self.shape[1]

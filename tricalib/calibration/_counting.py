@@ -11,11 +11,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from tricalib._typing import Array
+from tricalib.algebra._contractions import inverse_gram
 from tricalib.algebra._noise import noise_edge
 from tricalib.calibration._reference import Reference
-from tricalib.calibration._residual_fit import RESOLUTION, RankFit, Stack, information, without
+from tricalib.calibration._residual_fit import (
+    RESOLUTION,
+    Cores,
+    RankFit,
+    Stack,
+    information,
+    without,
+)
 
 # A direction is evidently a compound if it is this many times the next, or this share of the
 # sample. Scatter, drift and non-linearity stay below both.
@@ -23,17 +32,23 @@ _GAP = np.sqrt(10)
 _SHARE = 0.1
 # How many counts to try past the last evident compound.
 _DEPTH = 3
+# The level of each of the four tests for a hidden compound.
+_FALSE_ALARM = 0.005
 
 
 @dataclass
 class Verdict(Stack):
-    """What one count gives. ``gain`` is the error of a signal for each unit of noise."""
+    """What one count gives. ``gain`` is the error of a signal for each unit of noise.
+
+    ``white`` says that only noise is left, and ``idle`` that an interferent is only noise.
+    """
 
     signal: Array
     gain: Array
     inseparable: Array
     noise: Array
     white: Array
+    idle: Array
     structure: Array
     level: Array
     loss: Array
@@ -61,31 +76,81 @@ def evident_count(levels: Array, length: Array, edge: Array) -> Array:
     return (evident * np.arange(1, levels.shape[1])).max(axis=1, initial=0)
 
 
-def _white_ceiling(reference: Reference, c: Array, rank: int) -> Array:
-    """The largest singular value that noise of deviation one leaves in a residual.
+def _spikes(reference: Reference, c: Array) -> list[Array]:
+    """What the standards' noise adds to a residual's variance, relative to that noise.
 
-    The standards' noise is in their profiles, and shows in proportion to the unknown's scores.
+    It is in their profiles, and shows in proportion to the unknown's scores: along the mode 2
+    profiles, along the mode 1 profiles, and within the span of both.
     """
-    C, A, B = reference.scores, reference.A, reference.B
-    rows, columns = len(A) - rank, len(B) - rank
-    ceiling = np.full(len(c), noise_edge(rows, columns))
-    for other, n, m in ((B, rows, columns), (A, columns, rows)):
-        gram = other.T @ other
-        spike = np.vecdot(c, c @ (np.linalg.pinv((C.T @ C) * gram, hermitian=True) * gram))
-        spike = np.maximum(spike, 1e-12)
+    scores, A, B = reference.scores.T @ reference.scores, reference.A, reference.B
+    grams = np.stack([B.T @ B, A.T @ A, np.ones_like(scores)])
+    return list(np.maximum(np.vecdot(c, c @ (inverse_gram(scores * grams) * grams)), 1e-12))
+
+
+def _white_ceiling(spikes: list[Array], rows: int, columns: int) -> Array:
+    """The largest singular value that noise of deviation one leaves in a residual."""
+    ceiling = np.full(len(spikes[0]), noise_edge(rows, columns))
+    for spike, n, m in ((spikes[0], rows, columns), (spikes[1], columns, rows)):
         raised = np.sqrt((1 + spike) * (n + m / spike)) * (1 + 3 / np.sqrt(2 * (n + m / spike)))
         ceiling = np.where(spike > 0.5 * np.sqrt(m / n), np.maximum(ceiling, raised), ceiling)
     return ceiling
 
 
-def judge(
-    fit: RankFit, A: Array, B: Array, reference: Reference, noise: Array, length: Array
-) -> Verdict:
-    """Weigh one count's fit. ``A`` and ``B`` are the profiles in the coordinates of the fit."""
-    rank = fit.S.shape[1]
-    ceiling = noise * _white_ceiling(reference, fit.c.clip(-length[:, None], length[:, None]), rank)
+def _hidden(
+    cores: Cores, fit: RankFit, spikes: list[Array], rows: int, columns: int, noise: Array
+) -> Array:
+    """The length of a compound too weak to stand out of the noise, or zero if none is proven.
+
+    To bias an analyte it must resemble the profiles. The residual along those holds few cells,
+    so a chi-square test there sees far less than the largest singular value needs.
+    """
+    free_a, free_b = without(fit.P, cores.A), without(fit.Q, cores.B)
+    E = cores.X - (cores.A * fit.c[:, None]) @ cores.B.mT
+    along_b, along_a = without(fit.P, E @ free_b), without(fit.Q, E.mT @ free_a)
+    N = fit.c.shape[1]
+    to_a, to_b = (np.linalg.inv(F.mT @ F + 1e-12 * np.eye(N)) for F in (free_a, free_b))
+    inner = free_a.mT @ along_b
+    both = ((to_a @ inner) * (inner @ to_b)).sum(axis=(1, 2))
+    first = ((along_b @ to_b) * along_b).sum(axis=(1, 2)) - both
+    second = ((along_a.mT @ along_a + cores.missed) * to_a).sum(axis=(1, 2)) - both
+    sizes = np.maximum([[rows - N], [columns - N]], 0)
+    raised, within = 1 + np.array(spikes[:2]), 1 + spikes[2]
+    squares = np.array([first, second, both])
+    mean = np.array([*(sizes * (N - 1 + raised)), N * (N - 1) * within])
+    variance = 2 * np.array([*(sizes * (N - 1 + raised**2)), N * (N - 1) * within**2])
+    squares, mean, variance = (np.vstack([v, v.sum(axis=0)]) for v in (squares, mean, variance))
+    # Satterthwaite's scaled chi-square, for each part and for their sum.
+    scale = np.maximum(variance, 1e-300) / np.maximum(2 * mean, 1e-300)
+    critical = np.where(mean > 0, scale * chdtri(mean / scale + 1e-9, _FALSE_ALARM), np.inf)
+    proven = squares > critical * noise**2 + RESOLUTION**2 * cores.total
+    return np.sqrt(np.where(proven, squares - mean * noise**2, 0).max(axis=0))
+
+
+def _unresolved(sizes: Array, rows: int, columns: int) -> Array:
+    """What the fit leaves of interferents of these singular values, both in units of the noise.
+
+    Noise turns a weak one's profiles, and a part of length sqrt(rows * columns) / size escapes
+    both, by the law of a spike in a random matrix.
+    """
+    cells, gap = rows * columns, sizes**2 - rows - columns
+    true_square = np.maximum(gap + np.sqrt(np.maximum(gap**2 - 4 * cells, 0)), 2 * cells**0.5) / 2
+    return np.sqrt(np.where(gap > 2 * cells**0.5, cells / true_square, 0).sum(axis=1))
+
+
+def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Verdict:
+    """Weigh one count's fit."""
+    A, B, rank, length = cores.A, cores.B, fit.S.shape[1], np.sqrt(cores.total)
+    rows, columns = len(reference.A) - rank, len(reference.B) - rank
+    spikes = _spikes(reference, fit.c.clip(-length[:, None], length[:, None]))
+    ceiling = noise * _white_ceiling(spikes, rows, columns)
     white = fit.level <= np.maximum(ceiling, RESOLUTION * length)
     structure = np.where(white, 0, np.sqrt(np.maximum(fit.level**2 - ceiling**2, 0)))
+    hidden = np.minimum(_hidden(cores, fit, spikes, rows, columns, noise), fit.level)
+    sizes = fit.S / np.maximum(noise, 1e-12 * length + 1e-300)[:, None]
+    # That part may lie along an analyte, so it counts as one standard error: half a bound.
+    unresolved = 2 * noise * _unresolved(sizes, rows + 1, columns + 1)
+    white, structure = white & (hidden == 0), np.maximum(structure, np.hypot(hidden, unresolved))
+    idle = (sizes < noise_edge(rows + 1, columns + 1, margin=0)).any(axis=1)
     # What looks like noise is not harmless if the standards' residual is not white either.
     structure = np.maximum(structure, reference.colour * fit.level)
     free_a, free_b = without(fit.P, A), without(fit.Q, B)
@@ -94,19 +159,19 @@ def judge(
     # A profile is shared if errors alone could have made what sets it apart from the interferents.
     shared = np.zeros(fit.c.shape, bool)
     strength = np.maximum((reference.scores**2).sum(axis=0), 1e-300)
-    sizes = np.where(fit.S > 0, fit.S, np.inf)[:, :, None]
+    amounts = np.where(fit.S > 0, fit.S, np.inf)[:, :, None]
     for basis, profiles, free, size in (
         (fit.P, A, free_a, len(reference.A)),
         (fit.Q, B, free_b, len(reference.B)),
     ):
         overlap = basis.mT @ profiles
-        blur = (3 * size * noise**2 + structure**2)[:, None] * ((overlap / sizes) ** 2).sum(axis=1)
+        blur = (3 * size * noise**2 + structure**2)[:, None] * ((overlap / amounts) ** 2).sum(axis=1)
         blur += 3 * size * reference.noise**2 / strength
         apart = (free**2).sum(axis=1)
         shared |= (apart < blur + RESOLUTION) & (apart < 0.05)
     inseparable = (shared[:, :, None] * reference.weights**2).sum(axis=1) > 0.5
     signal = fit.c @ reference.weights
-    return Verdict(signal, gain, inseparable, noise, white, structure, fit.level, fit.loss)
+    return Verdict(signal, gain, inseparable, noise, white, idle, structure, fit.level, fit.loss)
 
 
 def choose(
@@ -117,7 +182,7 @@ def choose(
     ``try_rank(rank, rows)`` fits those unknowns; ``n`` is the number of analytes.
     """
     m, rows = len(least), np.arange(len(least))
-    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 5
+    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 6
     tried = Verdict(*(np.full(shape, np.nan) for shape in shapes))
     done, evident = np.zeros(m, bool), least.copy()
     for rank in range(int(least.min()), most + 1):
@@ -125,13 +190,14 @@ def choose(
             tried[active, rank] = verdict = try_rank(rank, active)
             found = evident_count(tried.level[active, : rank + 1], length[active], 0 * active)
             evident[active] = np.maximum(least[active], found)
-            done[active] = verdict.white | (rank >= evident[active] + _DEPTH)
+            done[active] = verdict.white | verdict.idle | (rank >= evident[active] + _DEPTH)
     bounds = (tried.structure + tried.noise + 1e-300) * np.sqrt((tried.gain**2).mean(axis=2))
-    bounds[np.isnan(bounds) | (np.arange(most + 1) < evident[:, None])] = np.inf
+    bounds[np.isnan(bounds) | (tried.idle == 1) | (np.arange(most + 1) < evident[:, None])] = np.inf
     count = np.maximum(bounds.argmin(axis=1), evident)
     verdict = tried[rows, count]
     verdict.inseparable = verdict.inseparable == 1
-    near = bounds <= 1.5 * bounds[rows, count, None]
+    near = np.isfinite(bounds) & (bounds <= 1.5 * bounds[rows, count, None])
+    near[rows, count] = True
     distance = np.where(near[:, :, None], np.abs(tried.signal - verdict.signal[:, None]), -1)
     rival = np.take_along_axis(tried.signal, distance.argmax(axis=1)[:, None], 1)[:, 0]
     ranks = np.arange(most + 1)[:, None]

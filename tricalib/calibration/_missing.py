@@ -6,7 +6,7 @@ from tricalib._typing import Array
 from tricalib.algebra._contractions import inverse_gram, least_squares_scores
 from tricalib.calibration._counting import Choice, Verdict, choose, judge
 from tricalib.calibration._reference import Reference
-from tricalib.calibration._residual_fit import RankFit, information, without
+from tricalib.calibration._residual_fit import Cores, RankFit, information, without
 from tricalib.decomposition._trilinear import interpolated
 
 _MAX_SWEEPS = 60
@@ -79,7 +79,8 @@ def complete(X: Array, reference: Reference, least: int, most: int) -> tuple[Cho
         parts = c, P, S, Q, loss, np.linalg.norm(residual, 2), True
         noise = np.sqrt([loss / max(observed.sum() - R * (sum(X.shape) - R) - len(c), 1)])
         fit = RankFit(*(np.asarray(part)[None] for part in parts))
-        verdict = judge(fit, A, B, reference, noise, length)
+        whole = np.where(observed, X, model), A, B, length[0] ** 2, 0, np.zeros((len(c),) * 2)
+        verdict = judge(fit, Cores(*(np.asarray(part)[None] for part in whole)), reference, noise)
         # Only the observed part of an analyte's net signal counts towards its sensitivity.
         net = without(P, A), without(Q, B)
         seen = ((observed @ net[1] ** 2) * net[0] ** 2).sum(axis=0) / np.diag(information(*net))

@@ -35,13 +35,18 @@ class Stack:
 
 @dataclass
 class Cores(Stack):
-    """Unknowns and profiles on the unknowns' bases, whose first columns span the profiles."""
+    """Unknowns and profiles on the unknowns' bases, whose first columns span the profiles.
+
+    ``outside`` is the sum of squares that the bases miss, and ``missed`` the Gram matrix of
+    that part's products with the mode 1 profiles.
+    """
 
     X: Array
     A: Array
     B: Array
     total: Array
     outside: Array
+    missed: Array
 
 
 @dataclass
@@ -77,7 +82,9 @@ def reduce(X: Array, reference: Reference, spare: int) -> tuple[Cores, Array, Ar
     core = np.ascontiguousarray(triangle[:, :, span_a.shape[1] :])
     total = np.vecdot(X.reshape(m, -1), X.reshape(m, -1))
     outside = np.maximum(total - (core**2).sum(axis=(1, 2)), 0)
-    return Cores(core, U.mT @ reference.A, V.mT @ reference.B, total, outside), U, V
+    missed = without(V, (reference.A.T @ X).mT)
+    A, B = U.mT @ reference.A, V.mT @ reference.B
+    return Cores(core, A, B, total, outside, missed.mT @ missed), U, V
 
 
 def without(basis: Array, profiles: Array) -> Array:

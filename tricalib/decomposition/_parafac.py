@@ -121,6 +121,7 @@ class PARAFAC(Decomposition):
     True
     """
 
+    least_squares = True  # tells the calibrator that the closed-form errors hold
     _allow_nan = True
     _keep_float32 = True
     _automatic_max_iter = True
