@@ -3,7 +3,7 @@
 import numpy as np
 
 from tricalib._typing import Array
-from tricalib.decomposition._grcm._curves import Curves
+from tricalib.decomposition._grcm._curves import Curves, unit_rows
 from tricalib.decomposition._grcm._model import Model, Prior, excess, fit_peaks
 from tricalib.decomposition._grcm._select import Selection
 
@@ -11,16 +11,26 @@ _MOST_HIDDEN = 4
 _ROUNDS = 4
 
 
-def untangle(selection: Selection, model: Model, rank: int, spare: Array) -> Model:
+def untangle(selection: Selection, model: Model, rank: int, minima: Array) -> Model:
     """Split and exchange peaks until there is one for each dimension of the elution space.
 
     Such fine distinctions need the curves to have the true shape, so the result stands only
     if it fits down to the noise. Otherwise ``model`` is returned.
     """
+    before = np.sum(selection.residual(model) ** 2)
+    for peaks in (model.peaks[0], minima[:rank]):
+        if rank > 1 and 0 <= rank - len(peaks) <= min(_MOST_HIDDEN, len(peaks)):
+            result = selection.linear(_exchange(selection, peaks, rank, minima))
+            result = selection.prune(selection.refine(result, final=True))
+            after = selection.residual(result)
+            if not excess(after, 1.2 * selection.noise).any():
+                return result if np.sum(after**2) < before else model
+    return model
+
+
+def _exchange(selection: Selection, peaks: Array, rank: int, minima: Array) -> Array:
+    """The best ``rank`` peaks that adding one and dropping one can reach from ``peaks``."""
     curves, run, noise = selection.curves, selection.runs[0], selection.noise
-    peaks = model.peaks[0]
-    if not len(peaks) or not 0 <= rank - len(peaks) <= min(_MOST_HIDDEN, len(peaks)) or rank < 2:
-        return model
     vectors, sizes, _ = np.linalg.svd(run, full_matrices=False)
     core = vectors[:, :rank] * sizes[:rank]
 
@@ -33,22 +43,20 @@ def untangle(selection: Selection, model: Model, rank: int, spare: Array) -> Mod
 
     peaks, loss = best([peaks])
     while len(peaks) < rank:
-        peaks, loss = best(_one_more(curves, peaks, spare))
+        peaks, loss = best(_one_more(curves, peaks, minima))
     for _ in range(_ROUNDS):
-        more, _ = best(_one_more(curves, peaks, spare))
+        more, _ = best(_one_more(curves, peaks, minima))
         trial, trial_loss = best([np.delete(more, n, axis=0) for n in range(len(more))])
         if trial_loss > loss - noise[0] ** 2:
             break
         peaks, loss = trial, trial_loss
-    result = selection.prune(selection.refine(selection.linear(peaks), final=True))
-    before, after = (selection.residual(m) for m in (model, result))
-    exact = not excess(after, 1.2 * noise).any()
-    return result if exact and np.sum(after**2) < np.sum(before**2) else model
+    return peaks
 
 
-def _one_more(curves: Curves, peaks: Array, spare: Array) -> list[Array]:
+def _one_more(curves: Curves, peaks: Array, minima: Array) -> list[Array]:
     """Every way to add a spare minimum, or to split a peak by position or by width."""
-    starts = [np.vstack([peaks, peak]) for peak in spare]
+    spare = (unit_rows(curves(minima)) @ unit_rows(curves(peaks)).T).max(axis=1) < 0.9999
+    starts = [np.vstack([peaks, peak]) for peak in minima[spare]]
     for number, peak in enumerate(peaks):
         sideways, in_width = np.zeros((2, len(peak)))
         sideways[0] = 0.4 * curves.width(peak)

@@ -5,7 +5,7 @@ import numpy as np
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
-from tricalib.decomposition._grcm._model import Model, Prior, excess, outside
+from tricalib.decomposition._grcm._model import Model, Prior, effective_noise, excess, outside
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection
 
 NO_PEAKS = (
@@ -18,6 +18,7 @@ NOT_CREDIBLE = (
 )
 _POOR_SHAPE = 0.15  # of a run's signal; a Gaussian misses an ordinary tailing peak by about 0.1
 _SAME = 0.995
+_LOOSE = 0.05  # as a standard error, so about a tenth at 95 % confidence
 
 
 def _present(curves: Curves, model: Model, runs: Array, noise: Array) -> Array:
@@ -38,6 +39,26 @@ def _unexplained(residual: Array, spectra: Array, noise: Array, sizes: Array) ->
     non_ideal = np.minimum(2 * excess(residual - foreign, noise), 1.5 * NON_IDEAL * sizes)
     missed = excess(foreign, noise) > np.maximum(edge, non_ideal)
     return missed | (excess(residual, noise) > np.maximum(edge, _POOR_SHAPE * sizes))
+
+
+def _looseness(curves: Curves, model: Model, noise: float) -> Array:
+    """For one run, the relative error that the peaks' uncertainty gives each compound's signal."""
+    rows, slopes = map(curves.flatten, curves.with_slopes(model.peaks[0]))
+    owner = np.repeat(np.arange(len(rows)), slopes.shape[1])
+    slopes = slopes.reshape(len(owner), -1)
+    absorbed = slopes @ np.linalg.pinv(rows)  # by the spectra, as the parameters change
+    slopes = slopes - absorbed @ rows
+    signals = model.spectra * model.areas
+    overlap = (signals.T @ signals)[np.ix_(owner, owner)]
+    covariance = _inverse(slopes @ slopes.T * overlap)
+    variances = np.einsum("sn,st,tn->n", absorbed, covariance * overlap, absorbed)
+    return noise * np.sqrt(np.abs(variances)) / np.linalg.norm(signals, axis=0)
+
+
+def _inverse(information: Array) -> Array:
+    scale = np.sqrt(np.abs(np.diag(information))) + 1e-100
+    scaled = information / scale / scale[:, None] + 1e-10 * np.eye(len(scale))
+    return np.linalg.inv(scaled) / scale / scale[:, None]
 
 
 def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: Array) -> list[str]:
@@ -61,6 +82,14 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
             f"{scan}. It may be a further compound, a peak at the window's edge, baseline or "
             "tailing: try curve='emg', a wider window or more components."
         )
+    if len(runs) == 1 and model.areas.size:
+        loose = _looseness(curves, model, effective_noise(residual, noise)[0])
+        if loose.max() > _LOOSE:
+            doubts.append(
+                f"The run barely fixes the peak near scan {model.peaks[0, loose.argmax(), 0]:.0f}: "
+                f"its area and spectrum are uncertain by {min(loose.max(), 1):.0%} or more. Add "
+                "runs with other proportions, or improve the separation."
+            )
     shapes = unit_rows(curves(model.peaks))
     together = present[:, :, None] & present[:, None, :]
     apart = (together & (shapes @ shapes.mT < _SAME)).any(axis=0)
@@ -96,10 +125,7 @@ def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array
         )
     # An error of length e in the data moves an area by at most e times its gain.
     assert selection.last is not None
-    information = selection.last.information[0]
-    scale = np.sqrt(np.abs(np.diag(information))) + 1e-100
-    scaled = information / scale / scale[:, None] + 1e-10 * np.eye(len(scale))
-    gains = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / scale
+    gains = np.sqrt(np.abs(np.diag(_inverse(selection.last.information[0]))))
     gains = gains.reshape(len(peaks), -1)[:M, -1]
     tolerated = _POOR_SHAPE * np.maximum(np.abs(model.areas[0, :M]), usual)
     residual = selection.residual(model)

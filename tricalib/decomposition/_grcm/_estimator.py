@@ -14,9 +14,9 @@ from tricalib.algebra._threads import blas_threads
 from tricalib.decomposition._base import Decomposition
 from tricalib.decomposition._grcm import _doubts
 from tricalib.decomposition._grcm._curves import FAMILIES, Curves
-from tricalib.decomposition._grcm._measure import Space, grid_search, survey
+from tricalib.decomposition._grcm._measure import grid_search, survey
 from tricalib.decomposition._grcm._model import Model, Prior, place
-from tricalib.decomposition._grcm._resolve import Procedure, Runs, baseline_degree, pair
+from tricalib.decomposition._grcm._resolve import Procedure, Runs, pair
 from tricalib.decomposition._grcm._swarm import swarm_search
 from tricalib.decomposition._grcm._unknown import resolve_unknown
 from tricalib.decomposition._protocol import Resolution
@@ -123,10 +123,12 @@ class GRCM(Decomposition):
         search = swarms if self.solver == "pso" else grid_search
         return Procedure(curves, search, self.max_error, self.max_iter)
 
-    def _curves_for(self, X: Array, least: int = 0) -> Curves:
-        degree = max(baseline_degree(X), least) if self.baseline == "auto" else self.baseline
+    def _prepared(self, X: Array, least: int = 0) -> tuple[Runs, Curves]:
+        runs = Runs.of(X)
+        degree = max(runs.baseline_degree(), least) if self.baseline == "auto" else self.baseline
         assert not isinstance(degree, str)
-        return Curves(self.curve, X.shape[1], degree)
+        curves = Curves(self.curve, X.shape[1], degree)
+        return runs.flattened(curves), curves
 
     def _fit(self, X: Array, guess: Array | None = None) -> tuple[str, ...]:
         most = max(X.shape[1] // 4, 1)
@@ -136,8 +138,8 @@ class GRCM(Decomposition):
                 f"most {most} peaks. Lower it, and check that time is axis 1."
             )
         self._seed = int(make_rng(self.random_state).integers(2**63))
-        curves = self._curves = self._curves_for(X)
-        runs = Runs.of(X, curves)
+        runs, curves = self._prepared(X)
+        self._curves = curves
         found = self._procedure(curves).compounds(runs, self.n_components, guess)
         model, converged = place(
             curves, runs.data, found.spectra, found.prior, runs.noise, self.max_iter
@@ -154,9 +156,7 @@ class GRCM(Decomposition):
         self.profiles_ = curves(model.peaks).mT / self._lengths
         self.n_iter_, self.converged_ = found.n_iter, found.converged and converged
 
-        self._spaces = [
-            Space.of(run, curves, n) for run, n in zip(runs.data, runs.noise, strict=True)
-        ]
+        self._spaces = [runs.space(number, curves) for number in range(len(X))]
         self.errors_ = np.array(
             [
                 space.errors(curves, row)
@@ -176,7 +176,7 @@ class GRCM(Decomposition):
         return tuple(doubts if found.credible else [*doubts, _doubts.NOT_CREDIBLE])
 
     def _scores(self, X: Array) -> Array:
-        runs = Runs.of(X, self._curves)
+        runs = Runs.of(X).flattened(self._curves)
         spectra = self.loadings_[1]
         model, _ = place(self._curves, runs.data, spectra, self._prior, runs.noise, self.max_iter)
         return model.areas * runs.scale[:, None] * self._lengths
@@ -269,8 +269,7 @@ class GRCM(Decomposition):
 
     def _resolve_one(self, X: Array, count: int | None) -> tuple[Model, Array, list[str], bool]:
         """An unknown's model in its own units, its fitted values, doubts and convergence."""
-        curves = self._curves_for(X, self._curves.baseline.shape[1] - 1)
-        run = Runs.of(X, curves)
+        run, curves = self._prepared(X, self._curves.baseline.shape[1] - 1)
         # How far noise in the standards can have turned each spectrum.
         precision = np.linalg.norm(self.scores_ / self._noise[:, None], axis=0)
         blur = 2 * (np.sqrt(X.shape[2]) + 2) / np.maximum(precision, 1)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import minimum_filter
-from scipy.signal import fftconvolve
 
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge, white_noise_rank
@@ -15,16 +15,24 @@ SAME_CURVE = 0.999  # the cosine above which two minima are one
 _WIDTH_STEP = 1.12
 
 
-def noise_deviation(run: Array) -> float:
-    """The white noise of a run: the lesser of two estimates that signal can only raise."""
-    sizes = np.linalg.svd(run, compute_uv=False)
+def signal_and_noise(run: Array) -> tuple[Array, float]:
+    """A run's elution patterns above the noise, each at its size, and the noise's deviation.
+
+    That is the lesser of two estimates which signal can only raise.
+    """
+    wide = run.shape[1] >= len(run)
+    squares, vectors = np.linalg.eigh(run @ run.T if wide else run.T @ run)
+    sizes, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
     estimates = []
     if min(run.shape) >= 5 and sizes[0] > 0:
         estimates.append(white_noise_rank(sizes, run.shape)[1])
     if len(run) > 8 and not (estimates and run.shape[1] >= 30):
         # With few wavelengths most singular values are signal, but peaks are still smooth.
         estimates.append(1.1 * float(np.median(np.abs(np.diff(run, 6, axis=0)))) / 20.5)
-    return max(min(estimates, default=0.0), 1e-7 * sizes[0] / noise_edge(*run.shape))
+    edge = noise_edge(*run.shape)
+    noise = max(min(estimates, default=0.0), 1e-7 * sizes[0] / edge, 1e-9)
+    kept = sizes > noise * edge
+    return (vectors[:, kept] * sizes[kept] if wide else run @ vectors[:, kept]), noise
 
 
 class Space(NamedTuple):
@@ -35,12 +43,12 @@ class Space(NamedTuple):
     rank: int
 
     @classmethod
-    def of(cls, run: Array, curves: Curves, noise: float, floor: float = 0.0) -> "Space":
-        """Keep the singular vectors above the noise and ``floor``; all would span any curve."""
-        vectors, sizes, _ = np.linalg.svd(curves.flatten(run.T).T, full_matrices=False)
-        rank = int(np.sum(sizes > max(noise * noise_edge(*run.shape), floor)))
-        rank = min(rank, max(len(run) // 4, 1))
-        blur = np.r_[np.zeros(curves.baseline.shape[1]), len(run) * (noise / sizes[:rank]) ** 2]
+    def of(cls, patterns: Array, curves: Curves, noise: float, n_wavelengths: int) -> "Space":
+        """Keep the singular vectors above the noise, as all of them would span any curve."""
+        vectors, sizes, _ = np.linalg.svd(curves.flatten(patterns.T).T, full_matrices=False)
+        I = curves.length
+        rank = min(int(np.sum(sizes > noise * noise_edge(I, n_wavelengths))), max(I // 4, 1))
+        blur = np.r_[np.zeros(curves.baseline.shape[1]), I * (noise / sizes[:rank]) ** 2]
         return cls(np.c_[curves.baseline, vectors[:, :rank]], blur, rank)
 
     def errors(self, curves: Curves, peaks: Array) -> Array:
@@ -73,15 +81,18 @@ def survey(columns: Array, curves: Curves) -> Landscape:
     lags = np.arange(I - 1 + margin, -I - margin, -1, dtype=float)
     shares = np.zeros((n_widths, len(centres)))
     best = np.zeros((*shares.shape, len(curves.lower)))
+    size = next_fast_len(len(lags), real=True)  # what wraps round is never read
+    transformed = rfft(columns.T, size)
     for shape in curves.typical(widths):
         kernels = curves(shape, lags)
-        products = fftconvolve(kernels[:, None], columns.T[None], "full", axes=-1)
+        products = irfft(rfft(kernels, size)[:, None] * transformed, size)
         products = products[..., I - 1 : I - 1 + len(centres)]
         energy = np.cumsum(np.pad(kernels**2, ((0, 0), (1, 0))), axis=1)
         energy = energy[:, I:] - energy[:, :-I]
         peaks = np.repeat(shape[:, None], len(centres), axis=1)
         peaks[..., 0] = centres
-        share = np.sum(products**2, axis=1) / np.where(curves.visible(peaks), energy, np.inf)
+        share = np.einsum("wmc,wmc->wc", products, products)
+        share /= np.where(curves.visible(peaks), energy, np.inf)
         better = share >= shares
         shares[better], best[better] = share[better], peaks[better]
     return Landscape(centres, widths, shares, best)
@@ -110,7 +121,7 @@ def grid_search(space: Space, curves: Curves) -> tuple[Array, Array]:
         loss = np.where(curves.visible(peaks), np.sum(rows**2, axis=1), 1)
         return loss, (slopes @ rows[..., None])[..., 0], slopes @ slopes.mT, scale
 
-    peaks, losses, _, _ = minimise(objective, starts, curves.lower, curves.upper, 40, 1e-6)
+    peaks, losses, *_ = minimise(objective, starts, curves.lower, curves.upper, 40, 1e-6)
     peaks = peaks[np.unique(group(curves, peaks, losses))]
     return peaks, np.ones(len(peaks))
 

@@ -11,9 +11,10 @@ from scipy.signal import fftconvolve
 
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
-from tricalib.decomposition._grcm._curves import Curves
+from tricalib.decomposition._grcm._curves import Curves, unit_rows
 from tricalib.decomposition._grcm._optimise import minimise
 
+_SMALL = 64  # up to this size an exact eigenvalue is the quicker
 _WIDTH_SPREAD = 0.15  # how far a compound's width is expected to vary between runs
 
 
@@ -82,11 +83,13 @@ def fit_peaks(
     prior: Prior,
     noise: Array | float,
     max_iter: int,
+    floor: float | None = None,
 ) -> Fit:
     """Fit G independent groups of K runs ``(G, K, I, J)``, from ``peaks (G, K, N, P)``.
 
     The first compounds have the spectra ``known (J, M)``; those of the rest are fitted.
-    ``noise (G, K)`` weighs the prior against the data.
+    ``noise (G, K)`` weighs the prior against the data. With ``floor``, a fitted spectrum pays
+    for going below it what the data would pay for holding it there.
     """
     G, K, N, P = peaks.shape
     M, size = known.shape[1], K * N * (P + 1)
@@ -129,6 +132,12 @@ def fit_peaks(
         weights, offsets = stiffness[groups], x - expected
         loss = np.einsum("gij,gij->g", residual, residual) + np.sum(weights * offsets**2, axis=1)
         matrix = matrix * overlap + weights[:, None] * np.eye(size)
+        if floor is not None and N > M:
+            signs = np.sign(x.reshape(g, K, N, -1)[:, :, M:, -1].sum(axis=1))
+            deficit, rates = _negativity(spectra, inverse, shared, owner, signs, floor)
+            loss += np.vecdot(deficit, deficit)
+            gradient += (rates @ deficit[..., None])[..., 0]
+            matrix += rates @ rates.mT
         return loss, gradient + weights * offsets, matrix, scale + weights + 1e-100
 
     reach = np.where(np.isfinite(prior.spread), prior.spread, np.inf) * np.r_[np.inf, [5] * (P - 1)]
@@ -136,11 +145,24 @@ def fit_peaks(
     upper = np.c_[np.minimum(curves.upper, prior.peaks + reach), np.full(N, np.inf)]
     start = np.concatenate([peaks, areas[..., None]], axis=-1).reshape(G, size)
     bounds = np.tile(lower.ravel(), K), np.tile(upper.ravel(), K)
-    x, loss, converged, n_iter = minimise(objective, start, *bounds, max_iter, 1e-6)
-    everything = np.arange(G)
-    spectra, information = solve(x, everything)[1], objective(x, everything)[2]
+    x, loss, information, converged, n_iter = minimise(objective, start, *bounds, max_iter, 1e-6)
+    spectra = solve(x, np.arange(G))[1]
     x = x.reshape(G, K, N, P + 1)
     return Fit(Model(x[..., :P], x[..., P], spectra), loss, information, converged, n_iter)
+
+
+def _negativity(
+    spectra: Array, inverse: Array, shared: Array, owner: Array, signs: Array, floor: float
+) -> tuple[Array, Array]:
+    """How far the fitted spectra lie below ``floor``, in units of the data, and the derivatives."""
+    M = spectra.shape[2] - inverse.shape[1]
+    variances = np.diagonal(inverse, axis1=1, axis2=2)
+    units = signs / np.sqrt(variances)
+    deficit = np.minimum(spectra[..., M:] * units[:, None] - floor, 0)
+    coupling = np.pad(inverse / variances[:, None], ((0, 0), (M, 0), (0, 0)))[:, owner, None]
+    rates = coupling * spectra[:, None, :, M:] - spectra.mT[:, owner, :, None]
+    rates *= (shared @ inverse * units[:, None])[:, :, None] * (deficit < 0)[:, None]
+    return deficit.reshape(len(deficit), -1), rates.reshape(*rates.shape[:2], -1)
 
 
 def locate(curves: Curves, runs: Array, spectra: Array, prior: Prior, beside: Array) -> Array:
@@ -186,8 +208,16 @@ def outside(runs: Array, spectra: Array) -> Array:
 
 def largest_pattern(matrices: Array) -> Array:
     """The largest singular value of each matrix."""
-    tall = matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
-    return np.sqrt(np.abs(np.linalg.eigvalsh(tall.mT @ tall)[..., -1]))
+    if min(matrices.shape[-2:]) <= _SMALL:
+        tall = matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
+        return np.sqrt(np.abs(np.linalg.eigvalsh(tall.mT @ tall)[..., -1]))
+    # A Krylov space from the strongest scan. It errs low, and only for patterns as weak as noise.
+    strongest = np.vecdot(matrices, matrices).argmax(axis=-1)[..., None, None]
+    vectors = [unit_rows(np.take_along_axis(matrices, strongest, axis=-2))]
+    for _ in range(8):
+        vector = vectors[-1] @ matrices.mT @ matrices
+        vectors.append(vector / (np.sqrt(vector @ vector.mT) + 1e-300))
+    return largest_pattern(matrices @ np.linalg.qr(np.concatenate(vectors, axis=-2).mT)[0])
 
 
 def excess(residuals: Array, noise: Array | float) -> Array:
@@ -221,4 +251,6 @@ def place(
         fit = fit_peaks(curves, *groups, spectra, prior, weight[:, None], steps)
         model = Model(fit.model.peaks[:, 0], fit.model.areas[:, 0], spectra)
         weight = effective_noise(runs - model.predict(curves), noise)
+        if fit.converged.all() and np.array_equal(weight, noise):
+            break
     return model, bool(fit.converged.all())

@@ -13,8 +13,8 @@ Objective = Callable[[Array, Array], tuple[Array, Array, Array, Array]]
 
 def minimise(
     objective: Objective, start: Array, lower: Array, upper: Array, max_iter: int, tol: float = 1e-7
-) -> tuple[Array, Array, Array, int]:
-    """Return the parameters, the losses, which problems converged, and the steps taken."""
+) -> tuple[Array, Array, Array, Array, int]:
+    """Return the parameters, losses and matrices, which problems converged, and the steps."""
     x = np.clip(start, lower, upper)
     lower, upper = np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape)
     active = np.arange(len(x))
@@ -40,4 +40,4 @@ def minimise(
         settled = np.abs(before - trial[0]) <= tol * before
         settled |= np.abs(moved - here).max(axis=1, initial=0) < 1e-9
         active = active[~settled]
-    return x, loss, ~np.isin(np.arange(len(x)), active), n_iter
+    return x, loss, state[2], ~np.isin(np.arange(len(x)), active), n_iter

@@ -11,8 +11,15 @@ from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._crowded import untangle
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
-from tricalib.decomposition._grcm._measure import Space, best_curve, noise_deviation
-from tricalib.decomposition._grcm._model import Model, Prior, excess, outside, place
+from tricalib.decomposition._grcm._measure import Space, best_curve, signal_and_noise
+from tricalib.decomposition._grcm._model import (
+    Model,
+    Prior,
+    excess,
+    largest_pattern,
+    outside,
+    place,
+)
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection, summarise
 
 _SHARED_RUNS = 16  # the spectra are fitted to this many runs, those richest in each compound
@@ -20,32 +27,42 @@ _CROWDED = 0.7  # the cosine of two peaks above which one run may not separate t
 
 
 class Runs(NamedTuple):
-    """Runs at unit scale with the baseline taken out, and what is needed to undo that."""
+    """Runs at unit scale, with their elution patterns above the noise."""
 
     data: Array
+    patterns: list[Array]
     noise: Array
     scale: Array
     positive: bool
 
     @classmethod
-    def of(cls, X: Array, curves: Curves) -> "Runs":
+    def of(cls, X: Array) -> "Runs":
         scale = np.abs(X).max(axis=(1, 2), initial=0)
         scale[scale == 0] = 1
         X = X / scale[:, None, None]
-        noise = np.array([max(noise_deviation(run), 1e-9) for run in X])
+        patterns, levels = zip(*map(signal_and_noise, X), strict=True)
+        noise = np.array(levels)
         positive = bool(np.all(X.min(axis=(1, 2), initial=0) > -0.1 - 5 * noise))
-        return cls(curves.flatten(X.mT).mT, noise, scale, positive)
+        return cls(X, list(patterns), noise, scale, positive)
 
+    def flattened(self, curves: Curves) -> "Runs":
+        """The runs with the baseline taken out, as every fit needs them."""
+        return self._replace(data=self.data - curves.baseline @ (curves.baseline.T @ self.data))
 
-def baseline_degree(X: Array) -> int:
-    """0, or 2 if that takes a whole pattern out of some run, as it does with a drift."""
-    flat, curved = (Curves("gaussian", X.shape[1], degree) for degree in (0, 2))
-    runs = Runs.of(X, flat)
-    before = np.linalg.svd(runs.data, compute_uv=False)
-    after = np.linalg.svd(curved.flatten(runs.data.mT), compute_uv=False)
-    edge = runs.noise[:, None] * noise_edge(*X.shape[1:])
-    gone = (before > 1.5 * edge) & (after < np.maximum(0.1 * before, edge))
-    return 2 if np.any(gone & (after < before / 2)) else 0
+    def space(self, number: int, curves: Curves) -> Space:
+        return Space.of(self.patterns[number], curves, self.noise[number], self.data.shape[2])
+
+    def baseline_degree(self) -> int:
+        """0, or 2 if that takes a whole pattern out of some run, as it does with a drift."""
+        shape = self.data.shape[1:]
+        baselines = [Curves("gaussian", shape[0], degree) for degree in (0, 2)]
+        for patterns, noise in zip(self.patterns, self.noise, strict=True):
+            before, after = (np.linalg.svdvals(curves.flatten(patterns.T)) for curves in baselines)
+            edge = noise * noise_edge(*shape)
+            gone = (before > 1.5 * edge) & (after < np.maximum(0.1 * before, edge))
+            if np.any(gone & (after < before / 2)):
+                return 2
+        return 0
 
 
 class Minima(NamedTuple):
@@ -90,9 +107,9 @@ class Procedure:
             self.curves, runs.data[rows], runs.noise[rows], runs.positive, self.max_iter
         )
 
-    def minima(self, run: Array, noise: float) -> tuple[Minima, Array, int]:
-        """Search a run; also return the minima that could be compounds, and the run's rank."""
-        curves, space = self.curves, Space.of(run, self.curves, noise)
+    def minima(self, space: Space) -> tuple[Minima, Array]:
+        """Search a run; also return the minima that could be compounds."""
+        curves = self.curves
         peaks, votes = np.zeros((0, len(curves.lower))), np.zeros(0)
         if space.rank:
             peaks, votes = self.search(space, curves)
@@ -101,33 +118,32 @@ class Procedure:
         peaks, errors, votes = peaks[order], errors[order], votes[order]
         plausible = errors < self.max_error + 3 * space.noise_errors(curves, peaks)
         plausible &= ~curves.too_wide(peaks)
-        return (
-            Minima(peaks, errors, votes, np.zeros(len(peaks), bool)),
-            peaks[plausible],
-            space.rank,
-        )
+        return Minima(peaks, errors, votes, np.zeros(len(peaks), bool)), peaks[plausible]
 
-    def one_run(self, selection: Selection) -> tuple[Model, Minima]:
+    def one_run(self, runs: Runs, number: int) -> tuple[Model, Minima]:
         """Resolve a run on its own."""
-        curves = self.curves
-        minima, starts, rank = self.minima(selection.runs[0], selection.noise[0])
+        curves, selection = self.curves, self.selection(runs, [number])
+        space = runs.space(number, curves)
+        (minima, starts), rank = self.minima(space), space.rank
         model = selection.prune(selection.linear(starts[:rank]), refine=False)
         model = selection.grow(selection.prune(selection.refine(model)), starts)
         matched = pair(curves, starts, model.peaks[0], 0.9999)[0]
         if not len(matched) == len(starts) == rank:
-            model = untangle(selection, model, rank, np.delete(starts, matched, axis=0))
-        left = excess(selection.residual(model), selection.noise)[0]
-        if not selection.positive and left > 0.6 * np.linalg.norm(model.predict(curves)[0], 2):
-            model = model.select(np.arange(0))  # smooth noise: its patterns are all alike in size
+            model = untangle(selection, model, rank, starts)
+        if not selection.positive:  # in smooth noise the patterns are all alike in size
+            left = excess(selection.residual(model), selection.noise)[0]
+            if left > 0.6 * largest_pattern(model.predict(curves))[0]:
+                model = model.select(np.arange(0))
         minima.accepted[pair(curves, minima.peaks, model.peaks[0])[0]] = True
         return model, minima
 
     def compounds(self, runs: Runs, count: int | None, guess: Array | None = None) -> Compounds:
         """What the runs hold. ``guess`` is a further set of spectra to start from."""
         searched: dict[int, Minima] = {}
-        model, selection = self._linked(runs, searched), self.selection(runs, [0])
         if len(runs.data) > 1:
-            model, selection = self._shared(runs, model, searched, guess)
+            model, selection = self._shared(runs, self._linked(runs, searched), searched, guess)
+        else:
+            (model, searched[0]), selection = self.one_run(runs, 0), self.selection(runs, [0])
         if count is not None:
             model = selection.grow(selection.prune(model, count), np.zeros(0), count)
         model = selection.refine(model, final=True)
@@ -149,9 +165,8 @@ class Procedure:
             number = int(foreign.argmax())
             if searched and foreign[number] < 1:
                 break
-            selection = self.selection(runs, [number])
-            model, searched[number] = self.one_run(selection)
-            new = _new_compounds(selection, model, linked.spectra)
+            model, searched[number] = self.one_run(runs, number)
+            new = _new_compounds(self.selection(runs, [number]), model, linked.spectra)
             parts = zip(linked, model.select(new), strict=True)
             linked = Model(*(np.concatenate(both, axis=1) for both in parts))
             idle = 0 if new.any() else idle + 1
@@ -185,7 +200,7 @@ class Procedure:
         crowded = np.triu(shapes @ shapes.T, 1).max(initial=0) > _CROWDED
         if crowded:
             for number in [row for row in rows if row not in searched][:2]:
-                model, searched[number] = self.one_run(self.selection(runs, [number]))
+                model, searched[number] = self.one_run(runs, number)
                 models.append(settled(model.spectra, model.peaks[0]))
         found = min(models, key=cost).spectra
         agreed = 0.999 if crowded else 0.98

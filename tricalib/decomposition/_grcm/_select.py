@@ -1,6 +1,7 @@
 """Which curves are compounds: the rule that rejects false minima and finds hidden peaks."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,10 @@ class Selection:
     def __post_init__(self) -> None:
         self.M = self.known.shape[1]
         self.known = self.known.reshape(self.runs.shape[2], self.M)
-        self.sizes = largest_pattern(self.runs)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return largest_pattern(self.runs)
 
     def residual(self, model: Model) -> Array:
         return self.runs - model.predict(self.curves)
@@ -86,8 +90,20 @@ class Selection:
             groups = self.runs[None], model.peaks[None], model.areas[None]
             self.last = fit_peaks(self.curves, *groups, self.known, prior, weight[None], steps)
             model = self.last.one().normalised()
-            weight = effective_noise(self.residual(model), self.noise)
-        return model
+            if steps != passes[1]:
+                weight = effective_noise(self.residual(model), self.noise)
+        return self._least_negative(model, prior, weight) if final and self.positive else model
+
+    def _least_negative(self, model: Model, prior: Prior, weight: Array) -> Model:
+        """Where the data cannot choose between fits, take the one whose spectra are possible."""
+        noise, free = self.noise.max(), np.concatenate(model.elution(self.curves))[:, self.M :]
+        if not free.size or (model.spectra[:, self.M :] * unique_lengths(free)).min() > -4 * noise:
+            return model
+        groups = self.runs[None], model.peaks[None], model.areas[None]
+        fit = fit_peaks(self.curves, *groups, self.known, prior, weight[None], 40, -2 * noise)
+        other = fit.one().normalised()
+        price = np.sum(self.residual(other) ** 2) - np.sum(self.residual(model) ** 2)
+        return other if price < (3 * noise) ** 2 else model
 
     def margins(self, model: Model) -> Array:
         """For each compound that is not known, its own signal over the least that is credible.

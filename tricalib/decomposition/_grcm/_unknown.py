@@ -7,6 +7,7 @@ from scipy.linalg import orth
 
 from tricalib._typing import Array
 from tricalib.decomposition._grcm._curves import unit_rows
+from tricalib.decomposition._grcm._measure import Space
 from tricalib.decomposition._grcm._model import Model, Prior, locate, outside
 from tricalib.decomposition._grcm._resolve import Procedure, Runs
 from tricalib.decomposition._grcm._select import Selection
@@ -36,7 +37,8 @@ def resolve_unknown(
 def _interferents(procedure: Procedure, run: Runs, spectra: Array) -> Array:
     """The peaks in what the known spectra cannot explain, strongest first."""
     foreign = outside(run.data, spectra)
-    _, starts, rank = procedure.minima(foreign[0], run.noise[0])
+    space = Space.of(foreign[0], procedure.curves, run.noise[0], len(spectra))
+    starts, rank = procedure.minima(space)[1], space.rank
     alone = replace(procedure.selection(run, [0]), runs=foreign, positive=False)
     model = alone.prune(alone.refine(alone.prune(alone.linear(starts[:rank]), refine=False)))
     sizes = np.linalg.norm(model.elution(procedure.curves)[0], axis=0)
