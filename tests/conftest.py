@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+pytest.register_assert_rewrite("tests.contract")
 os.environ.setdefault("MPLBACKEND", "Agg")
 threadpool_limits(1)
 settings.register_profile(

@@ -132,7 +132,7 @@ def descend(
     mu, last = np.full(len(F), damping), np.zeros(len(F))
     converged = np.zeros(len(F), bool)
     state = _state(F, products)
-    for n_iter in range(1, max_iter + 1):  # noqa: B007
+    for n_iter in range(1, max_iter + 1):
         G, normal, gradient, loss = state
         try:
             step = _step(F, G, normal, gradient, mu)

@@ -1,15 +1,20 @@
-"""Running many unknowns in batches, on one core or several."""
+"""Running many unknowns in batches: on one core, on several, or on a Dask cluster."""
 
 from collections.abc import Iterable, Iterator
+from copy import copy
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
 from tricalib._extras import require
 from tricalib._typing import Array
 from tricalib.algebra._threads import blas_threads
 from tricalib.calibration._assessment import Quantifier, Results
 from tricalib.calibration._readings import Detail
+
+_LARGEST_BATCH = 512
 
 
 def _with_progress(parts: Iterable[Results], total: int) -> Iterator[Results]:
@@ -19,19 +24,39 @@ def _with_progress(parts: Iterable[Results], total: int) -> Iterator[Results]:
             yield part
 
 
+def _task(quantifier: Quantifier, work: tuple[Array, Detail]) -> Results:
+    return quantifier(*work)
+
+
+def _in_parallel(
+    quantifier: Quantifier, batches: Iterable[Array], detail: Detail, n_jobs: int | None
+) -> Iterable[Results]:
+    """Send the standards once, and each batch with its task.
+
+    Data that joblib scatters over a Dask cluster are lost with their worker, and the call hangs.
+    So the standards go as the result of a task, and each batch inside a tuple, which joblib does
+    not scatter: the scheduler then holds all it needs to redo a dead worker's share.
+    """
+    client = getattr(get_active_backend()[0], "client", None)
+    shared: Any = quantifier if client is None else client.submit(copy, quantifier, pure=False)
+    # The batched method spends its time in BLAS and LAPACK, which release the interpreter.
+    prefer = "threads" if quantifier.reader.batch_cells else "processes"
+    pool = Parallel(n_jobs, prefer=prefer, batch_size=1, return_as="generator")
+    yield from pool(delayed(_task)(shared, (batch, detail)) for batch in batches)
+
+
 def run(
     quantifier: Quantifier, X: Array, detail: Detail, n_jobs: int | None, progress: bool
 ) -> Results:
-    """Quantify each unknown on its own, holding one batch of them in memory at a time."""
-    size = max(1, min(quantifier.reader.batch_cells // X[0].size, 512))
+    """Quantify each unknown on its own, holding one batch for each worker in memory."""
+    size = max(1, min(quantifier.reader.batch_cells // X[0].size, _LARGEST_BATCH))
     batches = (X[start : start + size] for start in range(0, len(X), size))
     parts: Iterable[Results]
     with blas_threads():
-        if effective_n_jobs(n_jobs) == 1 or len(X) <= size:
+        if len(X) <= size or effective_n_jobs(n_jobs) == 1:
             parts = (quantifier(batch, detail) for batch in batches)
         else:
-            pool = Parallel(n_jobs, return_as="generator")
-            parts = pool(delayed(quantifier)(batch, detail) for batch in batches)
+            parts = _in_parallel(quantifier, batches, detail, n_jobs)
         done = list(_with_progress(parts, len(X)) if progress else parts)
     return Results(
         np.concatenate([part.figures for part in done]),

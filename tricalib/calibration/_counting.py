@@ -165,7 +165,9 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
         (fit.Q, B, free_b, len(reference.B)),
     ):
         overlap = basis.mT @ profiles
-        blur = (3 * size * noise**2 + structure**2)[:, None] * ((overlap / amounts) ** 2).sum(axis=1)
+        blur = (3 * size * noise**2 + structure**2)[:, None] * ((overlap / amounts) ** 2).sum(
+            axis=1
+        )
         blur += 3 * size * reference.noise**2 / strength
         apart = (free**2).sum(axis=1)
         shared |= (apart < blur + RESOLUTION) & (apart < 0.05)

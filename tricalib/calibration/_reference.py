@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tricalib._typing import Array
+from tricalib.algebra._compression import row_space
 from tricalib.algebra._contractions import chunks, diagonals, inverse_gram, reconstruct
 from tricalib.algebra._contractions import least_squares_scores as score
 from tricalib.algebra._matching import positive_leaning
-from tricalib.algebra._compression import row_space
 from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._rank import count_components
 from tricalib.calibration._line import Design, find_owners, signal_weights

@@ -1,0 +1,55 @@
+"""Other libraries' PARAFAC, each set to stop as soon as it is as good as ours."""
+
+import warnings
+
+import numpy as np
+import pyttb
+from tensorly.decomposition import parafac
+
+from tricalib.algebra._contractions import reconstruct
+
+MARGIN = 1e-4
+MOST = 4096
+
+
+def loss(X, scores, A, B):
+    return float(np.sum((X - reconstruct(scores, A, B)) ** 2) / np.sum(X**2))
+
+
+def tensorly_run(X, N, target):
+    """A call that reaches ``target`` in the fewest iterations, and whether it does."""
+
+    def run(iterations, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return parafac(
+                X, N, n_iter_max=iterations, linesearch=True, tol=1e-300, random_state=0, **options
+            )
+
+    errors = []
+
+    def reached(_, error):
+        errors.append(error)
+        return bool(error**2 <= target * (1 + MARGIN))
+
+    run(MOST, callback=reached, return_errors=True)
+    iterations = max(len(errors) - 1, 1)  # the first call reports the start
+    return (lambda: run(iterations)), errors[-1] ** 2 <= target * (1 + MARGIN)
+
+
+def pyttb_run(X, N, target):
+    """The same for ``cp_als`` from the leading singular vectors."""
+    tensor = pyttb.tensor(np.asfortranarray(X))
+
+    def run(iterations, init="nvecs"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return pyttb.cp_als(tensor, N, maxiters=iterations, stoptol=0, init=init, printitn=0)
+
+    model, iterations, reached = "nvecs", 0, False
+    while iterations < MOST and not reached:
+        step = max(1, iterations // 50)
+        model, _, report = run(step, model)
+        iterations += step
+        reached = (1 - report["fit"]) ** 2 <= target * (1 + MARGIN)
+    return (lambda: run(iterations)), reached

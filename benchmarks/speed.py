@@ -1,0 +1,74 @@
+"""The trilinear methods beside their peers, beside their papers' iterations, and beside one pass."""
+
+import warnings
+
+import numpy as np
+from scipy.stats import gmean
+from threadpoolctl import threadpool_limits
+
+from benchmarks._harness import Table, best_time, real
+from benchmarks._peers import loss, pyttb_run, tensorly_run
+from tricalib import ACOVER, ATLD, DTLD, GRAM, PARAFAC, SWATLD
+from tricalib.datasets import make_acover_study, make_collinear_study, make_hplc_dad
+
+
+def simulated(n_samples, shape, N):
+    return make_hplc_dad(N, 0, n_standards=n_samples, n_unknowns=0, shape=shape, random_state=0).X
+
+
+def arrays():
+    yield "ACOVER study", make_acover_study(random_state=0).X, 4
+    yield "collinear", make_collinear_study(noise=0.001, random_state=0).X, 3
+    yield "amino", np.ascontiguousarray(real("amino")["X"]), 3
+    yield "dorrit", np.ascontiguousarray(real("dorrit")["X"]), 4
+    yield "simulated", simulated(30, (200, 60), 5), 5
+    yield "simulated", simulated(60, (400, 150), 6), 6
+
+
+def one_pass(X):
+    """The time to read the array once: a product with a vector."""
+    rows, ones = X.reshape(len(X), -1), np.ones(len(X))
+    return best_time(lambda: ones @ rows, repeats=50)
+
+
+def parafac():
+    rows, leads = [], []
+    for name, X, N in arrays():
+        model = PARAFAC(N).fit(X)
+        target = loss(X, model.scores_, *model.loadings_)
+        peers = [tensorly_run(X, N, target), pyttb_run(X, N, target)]
+        times = []
+        for threads in (1, 2):
+            with threadpool_limits(threads):
+                ours = best_time(lambda: model.fit(X), repeats=40)  # noqa: B023
+                times.append([ours] + [best_time(run, budget=1, repeats=3) for run, _ in peers])
+        one, two = (np.array(t[1:]) / t[0] for t in times)
+        leads.append([*one, one.min(), two.min()])
+        cells = [
+            f"{'' if ok else '> '}{lead:.0f}" for lead, (_, ok) in zip(one, peers, strict=True)
+        ]
+        label = f"{name}, {' x '.join(map(str, X.shape))}, N = {N}"
+        rest = [f"{one.min():.0f}", f"{two.min():.0f}", f"{times[0][0] / one_pass(X):.0f}"]
+        rows.append([label, 1e3 * times[0][0], *cells, *rest])
+    rows.append(["geometric mean", "", *(f"{lead:.0f}" for lead in gmean(leads)), ""])
+    header = ["Array", "Ours, ms", "Lead on TensorLy", "Lead on pyttb", "Lead on the faster"]
+    return Table("parafac-speed", [*header, "The same, two threads", "Ours, in passes"], rows)
+
+
+def compression():
+    X, rows = simulated(60, (400, 150), 6), []
+    for method in (GRAM, DTLD, ATLD, SWATLD, ACOVER):
+        fast, plain = method(6), method(6, compress=False)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            ours, papers = (best_time(lambda m=m: m.fit(X), budget=1) for m in (fast, plain))
+            with threadpool_limits(2):
+                two = best_time(lambda m=fast: m.fit(X))
+        losses = [loss(X, m.scores_, *m.loadings_) for m in (fast, plain)]
+        row = [1e3 * ours, 1e3 * two, ours / one_pass(X), papers / ours, losses[0] / losses[1]]
+        rows.append([method.__name__, *row])
+    header = ["Method", "ms", "ms, two threads", "In passes", "Lead on `compress=False`"]
+    return Table("compression-speed", [*header, "Loss, relative to it"], rows)
+
+
+TABLES = [parafac, compression]

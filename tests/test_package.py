@@ -1,0 +1,28 @@
+"""What importing the package needs."""
+
+import subprocess
+import sys
+
+WITHOUT_EXTRAS = """
+import sys
+
+for name in "pandas xarray matplotlib h5py openpyxl rainbow pybaselines jinja2 tqdm".split():
+    sys.modules[name] = None
+import tricalib
+from tricalib.datasets import make_eem
+
+assert all(hasattr(tricalib, name) for name in tricalib.__all__)
+study = make_eem(random_state=0)
+calibrator = tricalib.SecondOrderCalibrator().fit(study.standards, study.concentrations)
+analysis = calibrator.analyze(study.unknowns)
+try:
+    analysis.to_frame()
+except ImportError as error:
+    print(error)
+"""
+
+
+def test_the_core_runs_without_extras_and_names_the_one_that_is_missing():
+    run = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "pip install" in run.stdout and "[app]" in run.stdout
