@@ -1,23 +1,60 @@
-"""The program's entry."""
+"""The program's entry: it runs a command and turns any failure into lines and an exit status."""
 
-import argparse
+import io
+import os
+import sys
 from collections.abc import Sequence
+
+from tricalib.app._options import make_parser
+
+FAILED, INTERRUPTED = 1, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
-    parser = argparse.ArgumentParser(prog="tricalib")
-    parser.add_argument("command", choices=["demo"])
-    parser.parse_args(argv)
-    from tricalib import SecondOrderCalibrator
-    from tricalib.datasets import make_hplc_dad
+    """Run the command line and return its exit status.
 
-    study = make_hplc_dad(2, 1, random_state=0)
-    found = (
-        SecondOrderCalibrator().fit(study.standards, study.concentrations).predict(study.unknowns)
-    )
-    print("unknown  analyte   found    true")
-    for row, pairs in enumerate(zip(found, study.true_concentrations, strict=True)):
-        for analyte, (value, true) in enumerate(zip(*pairs, strict=True)):
-            print(f"{row:7}  {analyte:7}  {value:6.4f}  {true:6.4f}")
-    return 0
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name. By default, those of the process.
+    """
+    argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options = make_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        # These take a second to import, which --help and a mistyped option need not wait for.
+        from tricalib.app._calibrate import calibrate
+        from tricalib.app._demo import demo
+
+        status = demo(options.out) if options.command == "demo" else calibrate(options, argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("\ntricalib: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as after "| head"; Python would complain again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if options.traceback:
+            raise
+        for line in _explain(error):
+            print(f"error: {line}", file=sys.stderr)
+        return FAILED
+    return status
+
+
+def _explain(error: Exception) -> list[str]:
+    from tricalib.app._messages import reword
+    from tricalib.io._problems import ReadError, one_line
+
+    if isinstance(error, ReadError):
+        return [reword(problem) for problem in error.problems]
+    if isinstance(error, MemoryError):
+        return ["There is not enough memory. Split the sheet, or export narrower ranges."]
+    if isinstance(error, ValueError | OSError | ImportError):
+        return [one_line(str(error))]
+    return [one_line(f"Unexpected {error!r}. Run again with --traceback to see where it arose.")]

@@ -1,0 +1,87 @@
+"""What is printed."""
+
+import math
+import statistics
+import sys
+import unicodedata
+from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import suppress
+
+from tricalib.app._messages import counted, listed
+from tricalib.app._results import Result, rounded, summarise_flags
+from tricalib.io._problems import one_line
+
+Truth = Mapping[tuple[str, str], float]
+_MOST_ROWS = 60
+_MOST_SENTENCES = 3
+_LONGEST_WARNING = 600
+
+
+def say(text: str = "") -> None:
+    print(one_line(text))
+
+
+def warn(messages: Iterable[str]) -> None:
+    with suppress(BrokenPipeError):  # warnings matter even when nobody reads the table
+        sys.stdout.flush()
+    for message in messages:
+        if len(message) > _LONGEST_WARNING:  # a list of files, whose two ends hold the sense
+            message = f"{message[: _LONGEST_WARNING // 2]} ... {message[-_LONGEST_WARNING // 2 :]}"
+        print(f"warning: {one_line(message)}", file=sys.stderr)
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def print_table(rows: Sequence[Sequence[str]], left: Container[int]) -> None:
+    """Columns are aligned on the right, but for those in ``left``."""
+    cells = [[one_line(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        padded = (cell + gaps[n] if n in left else gaps[n] + cell for n, cell in enumerate(row))
+        print("  ".join(padded).rstrip())
+
+
+def print_results(results: Sequence[Result], truth: Truth | None = None) -> None:
+    """The results or, where they would fill screens, their range; then what the flags mean."""
+    if len(results) > _MOST_ROWS:
+        _print_ranges(results)
+    elif results:
+        _print_rows(results, truth)
+    if summaries := summarise_flags(results):
+        say()
+    for flag in summaries:
+        say(f"{flag.code}{' (doubtful)' * flag.grave}: {listed(flag.samples, 5)}")
+        for sentence in flag.sentences[:_MOST_SENTENCES]:
+            say(f"  {sentence}")
+        if len(flag.sentences) > _MOST_SENTENCES:
+            say(f"  The report has {len(flag.sentences) - _MOST_SENTENCES} more.")
+    if doubtful := sum(result.doubtful for result in results):
+        say()
+        say(f"Doubtful (!): {doubtful} of {counted(len(results), 'result')}. Read their flags.")
+
+
+def _print_rows(results: Sequence[Result], truth: Truth | None) -> None:
+    rows = [["sample", "analyte", "found", *["true"] * bool(truth), "std", "LOD", "LOQ"]]
+    rows[0] += ["interferents", "flags"]
+    for result in results:
+        found, *errors = result.texts
+        true = [rounded(truth[result.sample, result.analyte], result.std)] if truth else []
+        flags = "! " * result.doubtful + ", ".join(result.codes)
+        count = rounded(result.n_interferents)
+        rows.append([result.sample, result.analyte, found, *true, *errors, count, flags])
+    print_table(rows, left=(0, 1, len(rows[0]) - 1))
+
+
+def _print_ranges(results: Sequence[Result]) -> None:
+    rows = [["analyte", "unknowns", "lowest", "median", "highest", "below LOD", "doubtful"]]
+    for analyte in dict.fromkeys(result.analyte for result in results):
+        own = [result for result in results if result.analyte == analyte]
+        found = [r.concentration for r in own if math.isfinite(r.concentration)] or [math.nan]
+        spread = [rounded(pick(found)) for pick in (min, statistics.median, max)]
+        counts = [sum("below_lod" in r.codes for r in own), sum(r.doubtful for r in own)]
+        rows.append([analyte, str(len(own)), *spread, *map(str, counts)])
+    print_table(rows, left=(0,))
