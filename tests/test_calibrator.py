@@ -175,7 +175,7 @@ def test_an_analyte_may_own_two_components(estimator):
 def test_blanks_replicates_and_a_constant_background(study):
     background = 0.3 * np.outer(np.linspace(1, 0, 30), np.hanning(20))
     noise = 1e-3 * np.random.default_rng(0).standard_normal((2, 30, 20))
-    X = np.concatenate([study.standards, noise + [0 * background, study.standards[0]]])
+    X = np.concatenate([study.standards, noise + np.stack([0 * background, study.standards[0]])])
     y = np.vstack([study.concentrations, [0, 0], study.concentrations[0]])
     found = SecondOrderCalibrator().fit(X + background, y).predict(study.unknowns + background)
     assert_allclose(found, study.true_concentrations, atol=0.005)

@@ -188,3 +188,18 @@ def test_resolved_profiles_rebuild_the_unknown(study):
     assert components.residual.std() < 1.1 * study.noise
     interferent, truth = components.loadings[1][:, components.owners < 0], study.loadings[1][:, 2]
     assert truth @ interferent[:, 0] / np.linalg.norm(truth) > 0.999
+
+
+def test_scatter_that_grows_with_concentration_does_not_hide_traces():
+    inside, limits = [], []
+    for seed in range(200):
+        study = make_hplc_dad(1, 1, shape=SHAPE, noise=1e-4, random_state=seed)
+        labels = np.geomspace([1e-3, 1], [1, 1], 12)[np.r_[:12, 1, 11]] * [1, 0]
+        labels[12:, 1] = 0.5
+        held = labels * np.random.default_rng(seed).normal(1, 0.03, labels.shape)
+        X = samples(study, held, seed=100 + seed)
+        analysis = SecondOrderCalibrator().fit(X[:12], labels[:12, 0]).analyze(X[12:])
+        inside.append(np.abs(analysis.concentration - labels[12:, 0]) < 1.96 * analysis.std)
+        limits.append(analysis.lod[0])
+    assert np.all(np.mean(inside, axis=0) >= 0.85)
+    assert np.median(limits) < 1e-3

@@ -82,7 +82,7 @@ def _unwrap(X: Any) -> tuple[Any, tuple[Axis, Axis] | None]:
         if any(np.ma.isMaskedArray(sample) for sample in X):
             X = np.ma.stack(X)
     if np.ma.isMaskedArray(X):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     return X, labelled_axes(X)
 
 
@@ -108,7 +108,7 @@ def _declared_shape(estimator: Any) -> tuple[int, int] | None:
         return None
     if (
         np.shape(shape) != (2,)
-        or not all(isinstance(n, Integral) and (n >= 1 or n == -1) for n in shape)
+        or not all(isinstance(n, Integral) and (int(n) >= 1 or n == -1) for n in shape)
         or max(shape) == -1
     ):
         raise ValueError(

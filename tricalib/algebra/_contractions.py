@@ -1,6 +1,7 @@
 """Products of a three-way array with loading matrices, as BLAS calls."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -28,9 +29,10 @@ def combine(X: Array, weights: Array) -> Array:
     """One weighted sum of the samples for each column of ``weights``."""
     weights = weights.astype(X.dtype, copy=False)
     if X.flags.c_contiguous:
-        total = weights.T @ X.reshape(len(X), -1)
+        parts: Iterable[tuple[slice, Array]] = [(slice(None), X)]
     else:
-        total = sum(weights[rows].T @ chunk.reshape(len(chunk), -1) for rows, chunk in chunks(X))
+        parts = chunks(X)
+    total = reduce(np.add, (weights[rows].T @ part.reshape(len(part), -1) for rows, part in parts))
     return np.asarray(total, dtype=np.float64).reshape(-1, *X.shape[1:])
 
 

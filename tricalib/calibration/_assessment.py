@@ -82,15 +82,17 @@ class Quantifier:
             for row, components in zip(rows[among], readings.components, strict=False):
                 results.components[row] = components
 
-    def _excess_scatter(self, lines: Lines) -> Array:
+    def _excess_scatter(self, lines: Lines, concentration: Array | float) -> Array:
         """The variance about the line beyond what noise explains, where that is proven.
 
         Few standards know it poorly, so it grows by Student's factor, at most twofold in error.
         """
-        freedom = np.maximum(self.design.freedom, 1)
-        proven = lines.scatter**2 > self.expected**2 * chdtri(freedom, 0.05) / freedom
+        design, freedom = self.design, np.maximum(self.design.freedom, 1)
+        typical = design.typical_scatter(lines)
+        proven = typical**2 > self.expected**2 * chdtri(freedom, 0.05) / freedom
         student = np.minimum(stdtrit(freedom, 0.975) / 1.96, 2)
-        return np.where(proven, (lines.scatter**2 - self.expected**2) * student**2, 0)
+        excess = lines.scatter**2 * design.variance(concentration) - self.expected**2
+        return np.where(proven, np.maximum(excess, 0) * student**2, 0)
 
     def _assess(self, readings: Readings) -> tuple[Array, dict[str, Array]]:
         design = self.design
@@ -100,10 +102,12 @@ class Quantifier:
         own = (readings.noise[:, None] / sensitivity) ** 2
         of_line = own if readings.own_std else (self.noise / sensitivity) ** 2
         structure = 0 if readings.own_std else _BOUND_TO_STD * readings.structure[:, None]
-        excess = self._excess_scatter(lines)
-        constant = own + (structure / sensitivity) ** 2 + excess
-        std = np.sqrt(constant + design.leverage(found) * (of_line + excess))
-        at_zero = np.sqrt(constant + design.leverage(0.0) * (of_line + excess))
+        constant = own + (structure / sensitivity) ** 2
+        of_standards = of_line + self._excess_scatter(lines, 0.0)
+        std, at_zero = (
+            np.sqrt(constant + self._excess_scatter(lines, c) + design.leverage(c) * of_standards)
+            for c in (found, 0.0)
+        )
         # Where another sound model lies farther off than that, the error is at least the gap.
         gap = np.abs(lines.read(readings.rival) - found)
         noise_only = np.sqrt(own + design.leverage(found) * of_line)
@@ -114,7 +118,8 @@ class Quantifier:
         bottom = design.levels.min(axis=0) * design.has_intercept
         slack = 1e-6 * top  # what rounding leaves of a zero on noise-free data
         usual = np.maximum(self.noise, (self.misfit + 1e-6) * readings.length / self.n_cells**0.5)
-        lost = (design.relative_scatter(lines) > POOR_LINE) & (lines.scatter > 3 * self.expected)
+        lost = design.relative_scatter(lines) > POOR_LINE
+        lost &= design.typical_scatter(lines) > 3 * self.expected
         masks = readings.flags | {
             "profile_changed": readings.flags.get("profile_changed", False)
             | lost

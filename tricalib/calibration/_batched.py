@@ -139,8 +139,8 @@ class LeastSquares:
             choice = choose(search.try_rank, least, most, search.length, n_analytes)
             retry = choice.exhausted & (spare == _SPARE[0] <= self.limit)
             retry &= self.n_interferents is None
-            for rank in np.unique(choice.count[~retry]):
-                chosen = np.flatnonzero((choice.count == rank) & ~retry)
+            for rank in np.unique(choice.rank[~retry]):
+                chosen = np.flatnonzero((choice.rank == rank) & ~retry)
                 fit = search.fit_of(rank, chosen)
                 readings = self._finish(part, search, fit, choice, chosen, detail)
                 groups.append((rows[chosen], readings))
@@ -151,7 +151,7 @@ class LeastSquares:
         fixed = self.n_interferents
         least, most = (0, min(self.limit, _SPARE[1] - 1)) if fixed is None else (fixed, fixed)
         choice, filled, c = _missing.complete(X, self.reference, least, most)
-        rank, row = int(choice.count[0]), np.array([0])
+        rank, row = int(choice.rank[0]), np.array([0])
         search = _Search(filled[None], self.reference, rank + 4)
         fit = evaluate(search.cores, c[None], rank)
         fit.converged[:] = True

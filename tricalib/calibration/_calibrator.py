@@ -15,7 +15,7 @@ from tricalib._validation import check_count, check_option, check_samples
 from tricalib.algebra._threads import blas_threads
 from tricalib.calibration import _batches
 from tricalib.calibration._analysis import Analysis
-from tricalib.calibration._assessment import FIGURES, Results
+from tricalib.calibration._assessment import FIGURES, Quantifier, Results
 from tricalib.calibration._concentrations import check_concentrations
 from tricalib.calibration._flags import FLAGS
 from tricalib.calibration._line import POOR_LINE, off_the_line
@@ -132,7 +132,8 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        vars(self).pop("_quantifier", None)  # a refused fit must not leave half of an old one
+        if hasattr(self, "_quantifier"):  # a refused fit must not leave half of an old one
+            del self._quantifier
         count = self._count()
         check_option(self.pool_unknowns, "pool_unknowns", (True, False))
         check_option(self.fit_intercept, "fit_intercept", ("auto", True, False))
@@ -150,7 +151,7 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.concentrations_, self.signals_ = levels, prepared.signals
         self.loadings_, self.owners_ = prepared.standards.loadings, prepared.standards.owners
         self.n_components_ = prepared.standards.scores.shape[1]
-        self._quantifier = prepared.quantifier
+        self._quantifier: Quantifier = prepared.quantifier
         for doubt in self._examine_standards(prepared):
             warnings.warn(doubt, CalibrationWarning, stacklevel=2)
         return self
@@ -160,7 +161,8 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         design = prepared.quantifier.design
         lines = design.fit(self.signals_)
         self.slope_, self.intercept_ = lines.slope, lines.intercept
-        doubts, outliers = list(prepared.standards.doubts), set()
+        doubts = list(prepared.standards.doubts)
+        outliers: set[int] = set()
         if prepared.shifted:
             doubts.append(FLAGS["not_trilinear"][1].replace("The data", "The standards"))
         poor = design.relative_scatter(lines) > POOR_LINE
@@ -179,7 +181,7 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     f"No component follows the concentrations of {analyte} closely. Check its "
                     "column of y, and that its signal is above the noise and not saturated."
                 )
-        self.outliers_ = np.array(sorted(outliers), dtype=int)
+        self.outliers_ = np.array(sorted(outliers), dtype=np.intp)
         return doubts
 
     def __sklearn_is_fitted__(self) -> bool:

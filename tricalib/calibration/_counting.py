@@ -30,8 +30,10 @@ from tricalib.calibration._residual_fit import (
 # sample. Scatter, drift and non-linearity stay below both.
 _GAP = np.sqrt(10)
 _SHARE = 0.1
-# How many counts to try past the last evident compound.
+# How many counts to try past the best so far.
 _DEPTH = 3
+# Each interferent that is not evident must lower the bound by this factor.
+_PRICE = 1.1
 # The level of each of the four tests for a hidden compound.
 _FALSE_ALARM = 0.005
 
@@ -61,7 +63,7 @@ class Choice(NamedTuple):
     that are about as good. ``fallback`` is the signal at the last count that could separate it.
     """
 
-    count: Array
+    rank: Array
     verdict: Verdict
     evident: Array
     rival: Array
@@ -150,7 +152,7 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
     # That part may lie along an analyte, so it counts as one standard error: half a bound.
     unresolved = 2 * noise * _unresolved(sizes, rows + 1, columns + 1)
     white, structure = white & (hidden == 0), np.maximum(structure, np.hypot(hidden, unresolved))
-    idle = (sizes < noise_edge(rows + 1, columns + 1, margin=0)).any(axis=1)
+    idle = (sizes < noise_edge(rows + 1, columns + 1, margin=0)).sum(axis=1) > 0
     # What looks like noise is not harmless if the standards' residual is not white either.
     structure = np.maximum(structure, reference.colour * fit.level)
     free_a, free_b = without(fit.P, A), without(fit.Q, B)
@@ -176,6 +178,13 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
     return Verdict(signal, gain, inseparable, noise, white, idle, structure, fit.level, fit.loss)
 
 
+def _bounds(tried: Verdict, evident: Array) -> Array:
+    """How far each count's residual can move the signals; infinite for a count ruled out."""
+    bounds = (tried.structure + tried.noise + 1e-300) * np.sqrt((tried.gain**2).mean(axis=2))
+    too_few = np.arange(bounds.shape[1]) < evident[:, None]
+    return np.where(np.isnan(bounds) | (tried.idle == 1) | too_few, np.inf, bounds)
+
+
 def choose(
     try_rank: Callable[[int, Array], Verdict], least: Array, most: int, length: Array, n: int
 ) -> Choice:
@@ -186,16 +195,15 @@ def choose(
     m, rows = len(least), np.arange(len(least))
     shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 6
     tried = Verdict(*(np.full(shape, np.nan) for shape in shapes))
-    done, evident = np.zeros(m, bool), least.copy()
+    done, evident, count = np.zeros(m, bool), least.copy(), least
     for rank in range(int(least.min()), most + 1):
         if (active := np.flatnonzero(~done & (least <= rank))).size:
             tried[active, rank] = verdict = try_rank(rank, active)
             found = evident_count(tried.level[active, : rank + 1], length[active], 0 * active)
             evident[active] = np.maximum(least[active], found)
-            done[active] = verdict.white | verdict.idle | (rank >= evident[active] + _DEPTH)
-    bounds = (tried.structure + tried.noise + 1e-300) * np.sqrt((tried.gain**2).mean(axis=2))
-    bounds[np.isnan(bounds) | (tried.idle == 1) | (np.arange(most + 1) < evident[:, None])] = np.inf
-    count = np.maximum(bounds.argmin(axis=1), evident)
+            bounds = _bounds(tried, evident)
+            count = np.maximum((bounds * _PRICE ** np.arange(most + 1)).argmin(axis=1), evident)
+            done[active] = verdict.white | verdict.idle | (rank >= count[active] + _DEPTH)
     verdict = tried[rows, count]
     verdict.inseparable = verdict.inseparable == 1
     near = np.isfinite(bounds) & (bounds <= 1.5 * bounds[rows, count, None])
@@ -206,4 +214,4 @@ def choose(
     usable = np.where((tried.inseparable == 0) & (ranks <= count[:, None, None]), ranks, -1)
     last = np.where(usable.max(axis=1) < 0, count[:, None], usable.max(axis=1))
     fallback = np.take_along_axis(tried.signal, last[:, None], 1)[:, 0]
-    return Choice(count, verdict, evident, rival, fallback, ~done & (evident + 1 >= most))
+    return Choice(count, verdict, evident, rival, fallback, ~done & (count + 1 >= most))

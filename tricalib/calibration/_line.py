@@ -1,11 +1,12 @@
 """Calibration lines: each analyte's signal against its concentration in the standards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
 from tricalib._typing import Array
 from tricalib.algebra._matching import unit_columns
@@ -15,7 +16,10 @@ POOR_LINE = 0.15
 
 
 class Lines(NamedTuple):
-    """Fitted lines, shaped ``(..., n_analytes)``. ``scatter`` is in concentration units."""
+    """Fitted lines, shaped ``(..., n_analytes)``.
+
+    ``scatter`` is the deviation about them at zero, in concentration units.
+    """
 
     slope: Array
     intercept: Array
@@ -27,49 +31,94 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The standards' concentrations, and which analytes' lines have an intercept."""
+    """The standards' concentrations, and the form of each analyte's line.
+
+    The variance about a line is that at zero times ``1 + (growth * concentration)**2``.
+    """
 
     levels: Array
     has_intercept: Array
+    growth: Array | float = 0.0
 
-    @property
+    def variance(self, concentration: Array | float) -> Array:
+        return 1 + np.square(self.growth * concentration)
+
+    @cached_property
+    def weights(self) -> Array:
+        return 1 / self.variance(self.levels)
+
+    @cached_property
     def centre(self) -> Array:
-        return self.levels.mean(axis=0) * self.has_intercept
+        return self._mean(self.levels) * self.has_intercept
 
-    @property
+    @cached_property
     def spread(self) -> Array:
-        return ((self.levels - self.centre) ** 2).sum(axis=0)
+        return (self.weights * (self.levels - self.centre) ** 2).sum(axis=0)
 
     @property
     def freedom(self) -> Array:
         return len(self.levels) - 1 - self.has_intercept
 
+    def _mean(self, values: Array) -> Array:
+        return (self.weights * values).sum(axis=-2) / self.weights.sum(axis=0)
+
     def leverage(self, concentration: Array | float) -> Array:
+        """The variance of the line itself, over that of a standard at zero."""
         distance = (concentration - self.centre) ** 2 / self.spread
-        return self.has_intercept / len(self.levels) + distance
+        return self.has_intercept / self.weights.sum(axis=0) + distance
 
     def fit(self, signals: Array) -> Lines:
         """Least-squares lines through ``signals``, shaped ``(..., n_standards, n_analytes)``."""
-        centred = self.levels - self.centre
-        slope = (signals * centred).sum(axis=-2) / self.spread
-        intercept = (signals.mean(axis=-2) - slope * self.centre) * self.has_intercept
+        slope = (signals * self.weights * (self.levels - self.centre)).sum(axis=-2) / self.spread
+        intercept = (self._mean(signals) - slope * self.centre) * self.has_intercept
         residuals = signals - intercept[..., None, :] - slope[..., None, :] * self.levels
         slope = np.where(slope == 0, np.nan, slope)
-        variance = (residuals**2).sum(axis=-2) / np.maximum(self.freedom, 1)
+        variance = (self.weights * residuals**2).sum(axis=-2) / np.maximum(self.freedom, 1)
         return Lines(slope, intercept, np.sqrt(variance) / np.abs(slope))
+
+    def typical_scatter(self, lines: Lines) -> Array:
+        """The root mean square of the deviation at the standards' concentrations."""
+        return lines.scatter * np.sqrt((1 / self.weights).mean(axis=0))
 
     def relative_scatter(self, lines: Lines) -> Array:
         """Scatter as a share of a typical concentration; infinite where there is no slope."""
-        return np.nan_to_num(lines.scatter / np.sqrt((self.levels**2).mean(axis=0)), nan=np.inf)
+        share = self.typical_scatter(lines) / np.sqrt((self.levels**2).mean(axis=0))
+        return np.nan_to_num(share, nan=np.inf)
+
+
+def _growth(design: Design, signals: Array) -> Array:
+    """How fast the scatter grows with concentration, by restricted maximum likelihood.
+
+    Over a wide range pipetting errors outgrow the noise. Taken as constant they would hide low
+    concentrations under the detection limit, and leave high ones too sure.
+    """
+    levels, has_intercept = design.levels, design.has_intercept
+    lowest = np.where(levels > 0, levels, np.inf).min(axis=0)
+    candidates = np.vstack([0 * lowest, 1 / np.geomspace(levels.max(axis=0), lowest, 8)])
+    deviances = []
+    for growth in candidates:
+        trial = Design(levels, has_intercept, growth)
+        lines = trial.fit(signals)
+        scatter = np.nan_to_num(np.abs(lines.slope) * lines.scatter)
+        scatter = np.maximum(scatter, 1e-9 * np.abs(signals).max(axis=0) + 1e-300)
+        information = trial.spread * trial.weights.sum(axis=0) ** has_intercept
+        spent = np.log(information) - np.log(trial.weights).sum(axis=0)
+        deviances.append(2 * trial.freedom * np.log(scatter) + spent)
+    gains = deviances[0] - np.array(deviances)
+    best = np.take_along_axis(candidates, gains.argmax(axis=0)[None], 0)[0]
+    return np.where(gains.max(axis=0) > chdtri(1, 0.02), best, 0)  # one-sided, so 1 %
 
 
 def choose_design(levels: Array, signals: Array, fit_intercept: bool | str) -> Design:
     """Give a line an intercept on request, or when the standards prove one at the 1 % level.
 
     One level leaves no choice but the origin. A blank and one standard give the line through both.
+    Standards are weighted if they prove, at the same level, that their scatter grows.
     """
     varied = np.ptp(levels, axis=0) > 0
     design = Design(levels, varied & bool(fit_intercept))
+    if len(levels) >= 5:
+        design = replace(design, growth=_growth(design, signals))
     if fit_intercept != "auto":
         return design
     if len(levels) < 3:
@@ -77,7 +126,7 @@ def choose_design(levels: Array, signals: Array, fit_intercept: bool | str) -> D
     lines = design.fit(signals)
     error = lines.scatter * np.sqrt(design.leverage(0.0)) + 1e-9 * levels.max(axis=0)
     proven = np.abs(lines.intercept / lines.slope) > stdtrit(len(levels) - 2, 0.995) * error
-    return Design(levels, varied & proven)
+    return replace(design, has_intercept=varied & proven)
 
 
 def off_the_line(levels: Array, signal: Array) -> list[tuple[int, float]]:

@@ -88,5 +88,5 @@ def complete(X: Array, reference: Reference, least: int, most: int) -> tuple[Cho
         return verdict
 
     choice = choose(try_rank, np.array([least]), most, length, reference.weights.shape[1])
-    c, model = models[int(choice.count[0])]
+    c, model = models[int(choice.rank[0])]
     return choice, np.where(observed, X, model), c

@@ -170,7 +170,7 @@ class Joint(Stack):
 def keep_profiles(cores: Cores, fit: RankFit) -> Joint:
     """The joint decomposition in which the standards' profiles stay as they are."""
     mixing = np.tile(np.eye(fit.c.shape[1]), (len(fit.c), 1, 1))
-    return Joint(*(part.copy() for part in (fit.c, cores.A, cores.B, fit.P, fit.Q)), mixing)
+    return Joint(*(part.copy() for part in (fit.c, cores.A, cores.B, fit.P, fit.Q, mixing)))
 
 
 def _update_profiles(
@@ -183,7 +183,7 @@ def _update_profiles(
     normal += (1e-13 * normal + _TINY) * np.eye(len(gram))
     own = (own0 @ (weighted * (other0.mT @ other)) + X @ free) @ np.linalg.inv(normal)
     images = _residual(X, own, other, now.c) @ Q
-    return own, np.linalg.qr(images)[0] * Q.any(axis=1)[:, None]
+    return own, np.linalg.qr(images)[0] * Q.any(axis=1, keepdims=True)
 
 
 def _joint_loss(cores: Cores, now: Joint, gram: Array) -> Array:

@@ -1,6 +1,7 @@
 """Trilinear studies: the papers' simulations, and general HPLC-DAD and EEM generators."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tricalib._typing import Array, Loadings, Seed
 from tricalib._validation import check_count, check_non_negative, make_rng
@@ -9,7 +10,7 @@ from tricalib.algebra._matching import unit_columns
 from tricalib.datasets._study import Study
 
 
-def gaussians(axis: Array, centres: Array | list[float], widths: Array | list[float]) -> Array:
+def gaussians(axis: Array, centres: ArrayLike, widths: ArrayLike) -> Array:
     """Gaussian bands of height one, in columns."""
     return np.exp(-0.5 * ((axis[:, None] - np.asarray(centres)) / np.asarray(widths)) ** 2)
 
@@ -73,6 +74,8 @@ def _design(
         distinct = np.unique(design, axis=1).shape[1] == n_analytes
         if distinct and np.linalg.matrix_rank(design) == min(design.shape):
             break
+    else:
+        design = rng.uniform(0.1, 1, design.shape)
     scores[:n_standards, :n_analytes] = design
     scores[n_standards:] = rng.uniform(0.2, 0.9, (n_unknowns, scores.shape[1]))
     scores[:, n_analytes:] *= strength
@@ -154,7 +157,7 @@ def make_eem(
     A = gaussians(1 / emission, 1 / centres, rng.uniform(16, 26, N) / centres**2)
     centres = _spread(260, 345, N, rng)
     B = gaussians(excitation, centres, rng.uniform(10, 17, N))
-    B += rng.uniform(0.2, 0.6, N) * gaussians(excitation, centres - 40, rng.uniform(8, 14, N))
+    B = B + rng.uniform(0.2, 0.6, N) * gaussians(excitation, centres - 40, rng.uniform(8, 14, N))
     loadings = A, B / B.max(axis=0)
     return _study(scores, loadings, (emission, excitation), n_standards, n_analytes, noise, rng)
 
