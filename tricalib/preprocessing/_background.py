@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tricalib._extras import require
 from tricalib._typing import Array, SampleShape
+from tricalib.exceptions import CalibrationWarning
 from tricalib.preprocessing._base import SampleTransformer
 from tricalib.preprocessing._grid import regrid
 from tricalib.preprocessing._labels import coordinates, is_labelled, per_sample
@@ -171,12 +172,24 @@ class BaselineCorrection(SampleTransformer):
     def _apply(self, samples: Array) -> Array:
         pybaselines = require("pybaselines", "Baseline correction")
         if samples.shape[1] < 3:  # a straight baseline passes through every point
+            warnings.warn(
+                "Runs of fewer than 3 scans are all baseline, so nothing is left. Check that "
+                "time is axis 1.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
             return samples * 0.0
         fitter = pybaselines.Baseline(np.arange(float(samples.shape[1])))
         with warnings.catch_warnings():
             # Raised for a channel without noise or without peaks, whose baseline is exact.
             warnings.filterwarnings("ignore", "almost all baseline points")
-            return np.array([run - self._baseline(fitter, fill_gaps(run)) for run in samples])
+            try:
+                return np.array([run - self._baseline(fitter, fill_gaps(run)) for run in samples])
+            except np.linalg.LinAlgError:
+                raise ValueError(
+                    f"{self.method} with {self.options_} finds too few peak-free scans for so "
+                    "stiff a baseline. Widen the window, or lower lam in options."
+                ) from None
 
     def _baseline(self, fitter: Any, run: Array) -> Array:
         """The baseline of one run, found at unit scale as pybaselines has absolute tolerances."""

@@ -29,7 +29,8 @@ class ScatterRemoval(SampleTransformer):
     Parameters
     ----------
     method : {"interpolate", "mask"}
-        Fill the bands with a shape-preserving curve along emission, or set them to NaN.
+        Fill the bands along emission, or set them to NaN. The first Rayleigh band gets a
+        monotone curve, and each other band a parabola fitted to its flanks.
     rayleigh, rayleigh2 : float, (float, float) or None
         The widths around the excitation wavelength, and around twice that.
     raman, raman2 : float, (float, float) or None
@@ -83,6 +84,7 @@ class ScatterRemoval(SampleTransformer):
     def _fit(self, samples: Array, X: Any, y: Any) -> None:
         check_option(self.method, "method", ("interpolate", "mask"))
         check_non_negative(self.raman_shift, "raman_shift")
+        check_option(self.zero_below, "zero_below", (True, False))
         emission, excitation = self._wavelengths(X)
         raman = raman_wavelength(excitation, self.raman_shift)
         centres = {
@@ -139,13 +141,26 @@ def _bridge(spectra: Array, band: Array, emission: Array, excitation: float) -> 
         if band[0] and emission[0] <= excitation:
             # There is no fluorescence below the excitation wavelength.
             x, values = np.r_[emission[0], x], np.c_[np.zeros(len(rows)), values]
-        if len(x) == 0:
-            continue
-        curve = PchipInterpolator(x, values, axis=1) if len(x) > 1 else None
         for gap in range(1, n_gaps + 1):
             cells = np.flatnonzero(gaps == gap)
             beside = [i for i in (cells[0] - 1, cells[-1] + 1) if 0 <= i < len(band)]
             # Next to a saturated cell the height of the curve is unknown.
-            if not pattern[beside].any():
-                inside = np.clip(emission[cells], x[0], x[-1])
-                spectra[np.ix_(rows, cells)] = values if curve is None else curve(inside)
+            if len(x) == 0 or pattern[beside].any():
+                continue
+            reach = max(2, len(cells) // 2)
+            near = np.abs(np.flatnonzero(~pattern) - cells.mean()) < len(cells) / 2 + reach
+            flanks = np.flatnonzero(~pattern)[near]
+            if emission[cells[0]] > excitation and len(beside) == 2 and len(flanks) > 2:
+                filled = _parabola(emission[flanks], spectra[np.ix_(rows, flanks)], emission[cells])
+            elif len(x) > 1:
+                filled = PchipInterpolator(x, values, axis=1)(np.clip(emission[cells], x[0], x[-1]))
+            else:
+                filled = values
+            spectra[np.ix_(rows, cells)] = filled
+
+
+def _parabola(x: Array, values: Array, points: Array) -> Array:
+    """Least-squares parabolas: unlike a monotone curve they restore a peak's top within a band."""
+    flanks, inside = (np.vander(axis - x.mean(), 3) for axis in (x, points))
+    filled = values @ (inside @ np.linalg.pinv(flanks)).T
+    return np.maximum(filled, values.min(axis=1, keepdims=True, initial=0))

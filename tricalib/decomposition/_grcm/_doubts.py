@@ -4,7 +4,7 @@ import numpy as np
 
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
-from tricalib.decomposition._grcm._curves import Curves, unit_rows
+from tricalib.decomposition._grcm._curves import NARROWEST, Curves, unit_rows
 from tricalib.decomposition._grcm._model import Model, Prior, effective_noise, excess, outside
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection
 
@@ -41,6 +41,15 @@ def _unexplained(residual: Array, spectra: Array, noise: Array, sizes: Array) ->
     return missed | (excess(residual, noise) > np.maximum(edge, _POOR_SHAPE * sizes))
 
 
+def _at_an_edge(residual: Array, noise: Array, sizes: Array) -> Array:
+    """Which runs' first or last scan is left far worse explained than all in the middle half."""
+    I, J = residual.shape[1:]
+    lengths = np.linalg.norm(residual, axis=2)
+    middle = lengths[:, I // 4 : I - I // 4].max(axis=1)
+    least = np.maximum(np.maximum(3 * middle, noise * (2 * np.sqrt(J) + 4)), 1e-3 * sizes)
+    return lengths[:, [0, -1]].max(axis=1) > least
+
+
 def _looseness(curves: Curves, model: Model, noise: float) -> Array:
     """For one run, the relative error that the peaks' uncertainty gives each compound's signal."""
     rows, slopes = map(curves.flatten, curves.with_slopes(model.peaks[0]))
@@ -68,7 +77,7 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
     cut = present & curves.cut(model.peaks)
     if cut.any():
         doubts.append(
-            f"A peak near scan {model.peaks[cut][0, 0]:.0f} is cut by the edge of the window in "
+            f"A peak near scan {round(model.peaks[cut][0, 0])} is cut by the edge of the window in "
             f"run {_listed(cut.any(axis=1))}, so its area is extrapolated. Widen the window."
         )
     residual = runs - model.predict(curves)
@@ -82,11 +91,22 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
             f"{scan}. It may be a further compound, a peak at the window's edge, baseline or "
             "tailing: try curve='emg', a wider window or more components."
         )
+    elif not cut.any() and (rising := _at_an_edge(residual, noise, sizes)).any():
+        doubts.append(
+            f"Signal rises at the edge of the window in run {_listed(rising)}: the flank of a peak "
+            "outside it, which is not among the compounds. Widen the window, or crop the flank."
+        )
+    spikes = present & (curves.width(model.peaks) < 1.05 * NARROWEST)
+    if spikes.any():
+        doubts.append(
+            f"The peak at scan {round(model.peaks[spikes][0, 0])} is one scan wide in run "
+            f"{_listed(spikes.any(axis=1))}, so it may be a spike. Remove it, or sample faster."
+        )
     if len(runs) == 1 and model.areas.size:
         loose = _looseness(curves, model, effective_noise(residual, noise)[0])
         if loose.max() > _LOOSE:
             doubts.append(
-                f"The run barely fixes the peak near scan {model.peaks[0, loose.argmax(), 0]:.0f}: "
+                f"The run barely fixes the peak near scan {round(model.peaks[0, loose.argmax(), 0])}: "
                 f"its area and spectrum are uncertain by {min(loose.max(), 1):.0%} or more. Add "
                 "runs with other proportions, or improve the separation."
             )

@@ -1,4 +1,4 @@
-"""From runs to compounds: one run alone, several linked by spectrum, or an unknown."""
+"""From runs to compounds: one run alone, or several linked by spectrum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,6 @@ from tricalib.decomposition._grcm._model import (
     Model,
     Prior,
     excess,
-    largest_pattern,
     outside,
     place,
 )
@@ -130,10 +129,8 @@ class Procedure:
         matched = pair(curves, starts, model.peaks[0], 0.9999)[0]
         if not len(matched) == len(starts) == rank:
             model = untangle(selection, model, rank, starts)
-        if not selection.positive:  # in smooth noise the patterns are all alike in size
-            left = excess(selection.residual(model), selection.noise)[0]
-            if left > 0.6 * largest_pattern(model.predict(curves))[0]:
-                model = model.select(np.arange(0))
+        if selection.is_noise(model):
+            model = model.select(np.arange(0))
         minima.accepted[pair(curves, minima.peaks, model.peaks[0])[0]] = True
         return model, minima
 
@@ -142,12 +139,16 @@ class Procedure:
         searched: dict[int, Minima] = {}
         if len(runs.data) > 1:
             model, selection = self._shared(runs, self._linked(runs, searched), searched, guess)
+            if selection.is_noise(model):
+                model = model.select(np.arange(0))
         else:
             (model, searched[0]), selection = self.one_run(runs, 0), self.selection(runs, [0])
         if count is not None:
             model = selection.grow(selection.prune(model, count), np.zeros(0), count)
         model = selection.refine(model, final=True)
         credible = not model.areas.size or selection.margins(model).min() >= 1
+        if count is None and not credible:
+            model, credible = selection.refine(selection.prune(model), final=True), True
         fit = selection.last if model.areas.size else None
         converged, n_iter = (bool(fit.converged[0]), fit.n_iter) if fit else (True, 1)
         prior = summarise(self.curves, model)

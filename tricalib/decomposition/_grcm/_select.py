@@ -134,7 +134,25 @@ class Selection:
             signs = np.where(model.areas[:, M:].sum(axis=0) < 0, -1, 1)
             negative = np.linalg.norm(np.minimum(model.spectra[:, M:] * signs, 0), axis=0)
             valid &= negative < 0.5
+            # A twin of a known peak can cancel any area of it, and so fits better than it should.
+            cancelled = np.linalg.norm(A[..., :M], axis=1) * (model.areas[:, :M] < 0)
+            twins = (shapes[:, M:] @ shapes[:, :M].mT > 0.9) * cancelled[:, None]
+            valid &= np.all(twins <= self.sizes[:, None, None] / 4, axis=(0, 2))
         return np.where(valid, margins, np.minimum(margins, 0.99))
+
+    def is_noise(self, model: Model) -> bool:
+        """Whether the peaks are only the largest ripples of noise that is not white.
+
+        Such ripples go both ways, and those left over are nearly as large as those fitted.
+        """
+        if not model.areas.size:
+            return False
+        mixed = np.median(np.linalg.norm(np.minimum(model.spectra, 0), axis=0)) > 0.4
+        if self.positive and not mixed:
+            return False
+        left = excess(self.residual(model), self.noise)
+        fitted = largest_pattern(model.predict(self.curves))
+        return bool(np.all(left > (0.2 if mixed else 0.6) * fitted))
 
     def prune(self, model: Model, count: int | None = None, refine: bool = True) -> Model:
         """Drop the weakest compound until all are credible, or until ``count`` are left."""
