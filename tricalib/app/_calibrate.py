@@ -9,7 +9,7 @@ from tricalib.app._outputs import REPORT, RESULTS, write_together
 from tricalib.app._report import render
 from tricalib.app._results import results_of, to_csv
 from tricalib.app._run import execute
-from tricalib.app._terminal import Truth, print_results, say, warn
+from tricalib.app._terminal import Truth, print_notes, print_results, say, warn
 
 NEEDED = ("pandas", "xarray", "jinja2", "matplotlib", "tqdm")
 DOUBTS = 3
@@ -36,6 +36,7 @@ def calibrate(options: Namespace, argv: Sequence[str], truth: Truth | None = Non
             + ". Results are corrected for dilution."
             * any(r.dilution != 1 for r in results)
         )
+        print_notes(run.notes)
         say()
         print_results(results, truth)
         say()

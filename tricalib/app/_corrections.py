@@ -8,10 +8,10 @@ from typing import Any
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from tricalib._extras import require
+from tricalib.app._absorbance import read_absorbance
 from tricalib.app._messages import listed
 from tricalib.app._options import AXES, BANDS, flag
 from tricalib.io import MeasuredStudy
-from tricalib.io._absorbance import read_absorbance
 from tricalib.preprocessing import (
     BaselineCorrection,
     Crop,

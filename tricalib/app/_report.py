@@ -18,7 +18,7 @@ import numpy as np
 from tricalib import __version__
 from tricalib._extras import require
 from tricalib.app import _pictures
-from tricalib.app._messages import counted, listed, reword
+from tricalib.app._messages import counted, listed
 from tricalib.app._models import method_of
 from tricalib.app._results import Result, rounded, summarise_flags
 from tricalib.app._run import Run, progress_bar
@@ -67,7 +67,7 @@ def render(run: Run, results: Sequence[Result], table: bytes, argv: Sequence[str
         units={a: "" if study.units.get(a, "") in a else study.units[a] for a in study.analytes},
         flags=summarise_flags(results),
         warnings=run.warnings,
-        notes=[note for note in map(reword, study.notes) if note not in run.warnings],
+        notes=run.notes,
         standards=_standards(run),
         standard_pictures=_pictures.of_standards(run),
         drawn=drawn,

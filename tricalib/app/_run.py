@@ -12,7 +12,7 @@ import numpy as np
 
 from tricalib._extras import require
 from tricalib.app._corrections import check_corrections, make_corrections
-from tricalib.app._messages import listed, overheard
+from tricalib.app._messages import listed, overheard, reword
 from tricalib.app._models import make_model
 from tricalib.app._options import READING
 from tricalib.app._outputs import check_destination
@@ -40,6 +40,11 @@ class Run:
     standard_warnings: list[str]
     shown: list[str]
     checksums: dict[Path, str]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was changed or assumed in reading, short of a warning."""
+        return [note for note in map(reword, self.study.notes) if note not in self.warnings]
 
 
 def execute(options: Namespace, heard: list[str]) -> Run:

@@ -14,7 +14,8 @@ from tricalib.io._problems import one_line
 Truth = Mapping[tuple[str, str], float]
 _MOST_ROWS = 60
 _MOST_SENTENCES = 3
-_LONGEST_WARNING = 600
+_MOST_NOTES = 5
+_LONGEST_MESSAGE = 600
 
 
 def say(text: str = "") -> None:
@@ -25,9 +26,20 @@ def warn(messages: Iterable[str]) -> None:
     with suppress(BrokenPipeError):  # warnings matter even when nobody reads the table
         sys.stdout.flush()
     for message in messages:
-        if len(message) > _LONGEST_WARNING:  # a list of files, whose two ends hold the sense
-            message = f"{message[: _LONGEST_WARNING // 2]} ... {message[-_LONGEST_WARNING // 2 :]}"
-        print(f"warning: {one_line(message)}", file=sys.stderr)
+        print(f"warning: {one_line(_shortened(message))}", file=sys.stderr)
+
+
+def print_notes(notes: Sequence[str]) -> None:
+    for note in notes[:_MOST_NOTES]:
+        say(f"note: {_shortened(note)}")
+    if len(notes) > _MOST_NOTES:
+        say(f"The report has {counted(len(notes) - _MOST_NOTES, 'more note')}.")
+
+
+def _shortened(message: str) -> str:
+    """A long message is a list of files, whose two ends hold the sense."""
+    half = _LONGEST_MESSAGE // 2
+    return message if len(message) <= 2 * half else f"{message[:half]} ... {message[-half:]}"
 
 
 def _width(text: str) -> int:

@@ -101,7 +101,7 @@ def _from_workbook(path: Path, worksheet: str | None) -> SheetCells:
 def _from_text(text: str) -> SheetCells:
     lines = split_lines(text)
     check_limit(sum(bool(line.strip(" ,;\t")) for line in lines), MAX_SHEET_ROWS, "rows")
-    readings = [(s, rows) for s in "\t;,|" if (rows := _from_header(split_cells(lines, s)))]
+    readings = [(s, rows) for s in "\t;,|" if (rows := _from_header(_split(lines, s)))]
     if not readings:
         raise _no_header()
     separator, rows = max(readings, key=lambda reading: len(reading[1][0][1]))
@@ -118,7 +118,7 @@ def _from_text(text: str) -> SheetCells:
     return SheetCells(rows, usual_decimal(separator))
 
 
-def split_cells(lines: list[str], separator: str) -> Rows:
+def _split(lines: list[str], separator: str) -> Rows:
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     rows: Rows = []
     number = 1

@@ -1,5 +1,6 @@
 """A table of absorbance spectra: wavelengths down the first column, and a column a sample."""
 
+import csv
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 from tricalib._extras import require
 from tricalib.io._numbers import find_decimal, is_number, to_number, usual_decimal
 from tricalib.io._paths import fold
-from tricalib.io._problems import MAX_TABLE_BYTES, ReadError, Refusal, check_limit, quoted
-from tricalib.io._sheet_cells import Rows, as_text, split_cells
+from tricalib.io._problems import ReadError, Refusal, check_limit, quoted
+from tricalib.io._sheet_cells import Rows, as_text
 from tricalib.io._source import decode_unicode, identify, read_bytes, split_lines
 from tricalib.io._workbook import not_a_number, read_workbook
 
+_MAX_BYTES = 50_000_000
 _LAYOUT = "Put wavelengths in the first column, and a column under the name of each sample."
 
 
@@ -42,17 +44,25 @@ def read_absorbance(
 def _tables(path: Path, encoding: str | None) -> list[tuple[Rows, str]]:
     """Each way to read the file as filled rows, with the decimal mark that is usual in it."""
     container, size = identify(path)
-    check_limit(size, MAX_TABLE_BYTES, "bytes")
+    check_limit(size, _MAX_BYTES, "bytes")
     if container == "xlsx":
         sheets = read_workbook(path, None).values()
         tables = [(list(enumerate(sheet, start=1)), ".") for sheet in sheets]
     elif container == "text":
         data = read_bytes(path)
         lines = split_lines(decode_unicode(data) or data.decode(encoding or "cp1252", "replace"))
-        tables = [(split_cells(lines, mark), usual_decimal(mark)) for mark in "\t;,|"]
+        tables = [(_split(lines, mark), usual_decimal(mark)) for mark in "\t;,|"]
     else:
         raise Refusal(f"this is not a CSV or xlsx table. {_LAYOUT}")
     return [([row for row in rows if any(map(as_text, row[1]))], usual) for rows, usual in tables]
+
+
+def _split(lines: list[str], separator: str) -> Rows:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error:  # with the wrong separator, a long row is one overlong cell
+        return []
 
 
 def _header(rows: Rows, files: Mapping[str, Path]) -> tuple[dict[str, list[int]], int]:

@@ -1,0 +1,282 @@
+"""From files to concentrations through the command."""
+
+import html
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import tricalib
+from tests.test_app_support import (
+    STUDY,
+    calibrate,
+    command,
+    contents,
+    error,
+    write_matrix,
+    write_rows,
+    write_study,
+)
+from tricalib import SWATLD, SecondOrderCalibrator
+from tricalib.app._options import METHODS, make_parser
+from tricalib.app._results import rounded
+from tricalib.datasets import make_hplc_dad, make_sensor_study
+
+ROOT = Path(__file__).parents[1]
+TRUE = STUDY.true_concentrations
+FIGURES = ["concentration", "std", "lod", "loq"]
+
+
+@pytest.fixture
+def sheet(tmp_path):
+    return write_study(tmp_path)
+
+
+def found_and_true(printed):
+    pairs = re.findall(r"^Sample \d.*\(mg/L\) +(\S+) +(\S+)", printed, re.MULTILINE)
+    assert len(pairs) == 10
+    return np.array(pairs, dtype=float).T
+
+
+def python(code, folder, **streams):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "ascii"}
+    streams = streams or {"capture_output": True}
+    return subprocess.run(
+        [sys.executable, *code], cwd=folder, env=environment, text=True, **streams
+    )
+
+
+def test_demo_finds_the_truth_and_can_be_run_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = command("demo")
+    np.testing.assert_allclose(*found_and_true(first.out), rtol=0.01)
+    assert (first.status, first.err) == (0, "")
+    folder = tmp_path / "tricalib-demo"
+    files = contents(folder)
+    assert command("demo").out == first.out
+    assert contents(folder).keys() == files.keys()
+    again = calibrate(folder / "sheet.csv")
+    assert (again.folder / "results.csv").read_bytes() == files[folder / "results.csv"]
+
+
+@pytest.mark.parametrize("name", ["sheet.csv", "runs/sample1.csv", "results.csv"])
+def test_demo_leaves_changed_files(tmp_path, name):
+    command("demo", "--out", tmp_path)
+    (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    outcome = command("demo", "--out", tmp_path)
+    assert before.items() <= contents(tmp_path).items()
+    assert str(tmp_path / "fresh-1" / "report.html") in outcome.out
+    np.testing.assert_allclose(*found_and_true(outcome.out), rtol=0.01)
+
+
+def test_without_the_extra(tmp_path):
+    code = """
+import runpy, sys
+class Absent:
+    def find_spec(self, name, path, target=None):
+        if name in "pandas xarray jinja2 matplotlib tqdm openpyxl h5py pybaselines".split():
+            raise ModuleNotFoundError(name=name)
+sys.meta_path.insert(0, Absent())
+from tricalib.app import main
+assert main(["calibrate", "sheet.csv", "--out", "out"]) == 1
+sys.argv[1:] = ["demo"]
+runpy.run_module("tricalib", run_name="__main__")
+"""
+    done = python(["-c", code], tmp_path)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(*found_and_true(done.stdout), rtol=0.01)
+    assert 'pip install "tricalib[app]"' in done.stdout
+    assert re.fullmatch(r'error: .*pip install "tricalib\[app\]".*\n', done.stderr)
+    assert not contents(tmp_path)
+
+
+def test_progress_on_a_terminal_and_names_that_it_cannot_show(tmp_path):
+    termios = pytest.importorskip("termios")
+    write_study(tmp_path, analytes=["A", "\u03b2-carotene"])
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    argv = ["-m", "tricalib", "calibrate", "sheet.csv", "--out", "out", "--pictures", "0"]
+    done = python(argv, tmp_path, stdout=subprocess.PIPE, stderr=terminal)
+    os.set_blocking(screen, False)
+    shown = os.read(screen, 10_000).decode()
+    os.close(screen), os.close(terminal)
+    assert done.returncode == 0, shown
+    assert "Reading" in shown
+    assert "3/3" in shown
+    assert r"\u03b2-carotene" in done.stdout
+
+
+def test_results_are_the_librarys_times_the_dilution(tmp_path):
+    factors = np.array([1, 10, 2.5])
+    outcome = calibrate(write_study(tmp_path, columns={"dilution": [""] * 6 + [*factors]}))
+    table = outcome.table
+    assert list(table) == ["sample", "analyte", *FIGURES, "n_interferents", "flags"]
+    assert list(table["sample"] + table.analyte) == ["u0A", "u0B", "u1A", "u1B", "u2A", "u2B"]
+    analysis = (
+        SecondOrderCalibrator().fit(STUDY.standards, STUDY.concentrations).analyze(STUDY.unknowns)
+    )
+    for name in FIGURES:
+        expected = getattr(analysis, name) * factors[:, None]
+        np.testing.assert_allclose(table[name], expected.ravel(), rtol=1e-6)
+    np.testing.assert_allclose(outcome.found, TRUE * factors[:, None], rtol=0.03)
+    assert (set(table.n_interferents), set(table["flags"]), outcome.err) == ({1}, {""}, "")
+
+
+def test_amino_from_european_files_is_as_good_as_through_the_library(real, tmp_path):
+    amino = real("amino")
+    rows = [["Acides aminés, série 1"], ["Fichier", "Trp", "Tyr", "Phé"]]
+    for n, (matrix, levels) in enumerate(zip(amino["X"], amino["y"], strict=True)):
+        axes = amino["axis1"], amino["axis2"]
+        write_matrix(
+            tmp_path / "données" / f"é{n}.csv", matrix, axes, "", separator=";", end="\r\n"
+        )
+        rows.append([f"données\\é{n}.csv", *(levels if n < 3 else "")])
+    sheet = write_rows(tmp_path / "série.csv", rows, separator=";", encoding="cp1252", end="\r\n")
+    outcome = calibrate(sheet)
+    library = SecondOrderCalibrator().fit(amino["X"][:3], amino["y"][:3]).predict(amino["X"][3:])
+    np.testing.assert_allclose(outcome.found, library, rtol=1e-6)
+    assert np.all(np.abs(outcome.found / amino["y"][3:] - 1) <= [0.10, 0.10, 0.16])
+    assert list(outcome.table.analyte[:3]) == ["Trp", "Tyr", "Phé"]
+
+
+@settings(max_examples=6)
+@given(
+    separator=st.sampled_from(",;\t"),
+    encoding=st.sampled_from(["utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    order=st.permutations(range(9)),
+    unit=st.sampled_from([1e-9, 1, 1e9]),
+)
+def test_form_order_and_unit_change_nothing(
+    tmp_path_factory, separator, encoding, end, order, unit
+):
+    folder, form = tmp_path_factory.mktemp("form"), {"encoding": encoding, "end": end}
+    rows = [["Étude"], [], [" FILE ", "A", "B"]]
+    for n in order:
+        path = folder / "runs" / f"é{n}.csv"
+        write_matrix(path, unit * STUDY.X[n], STUDY.axes, separator=separator, **form)
+        rows += [[f" Runs\\É{n}.CSV", *(unit * STUDY.concentrations[n] if n < 6 else "")], []]
+    outcome = calibrate(write_rows(folder / "sheet.csv", rows, separator=separator, **form))
+    clean = SecondOrderCalibrator().fit(STUDY.standards, STUDY.concentrations)
+    expected = clean.predict(STUDY.X[[n for n in order if n >= 6]])
+    np.testing.assert_allclose(outcome.found / unit, expected, rtol=1e-4)
+
+
+def test_every_estimator_of_the_library_has_a_name():
+    estimators = {name for name in tricalib.__all__ if hasattr(getattr(tricalib, name), "fit")}
+    assert estimators - {"SecondOrderCalibrator"} == set(METHODS.values()) - {None}
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("default", "tucker3")])
+def test_each_method(tmp_path, method):
+    study = make_hplc_dad(1, 1, n_standards=5, n_unknowns=1, resolution=0.5, random_state=0)
+    outcome = calibrate(write_study(tmp_path, study, analytes="A"), "--method", method.upper())
+    assert error(outcome, study.true_concentrations) < 0.03
+    assert f"<dt>{METHODS[method]}</dt>" in outcome.report
+    assert outcome.table["std"].isna().all() == (method == "rafa")
+
+
+def test_tucker3_on_an_analyte_of_rank_two(tmp_path):
+    study = make_sensor_study(random_state=0)
+    sheet = write_study(tmp_path, study, X=study.X[[0, -1]], analytes="A")
+    options = "--method", "tucker3", "--structure", "shared_end_product", "--pictures", "1"
+    outcome = calibrate(sheet, *options, draw=True)
+    np.testing.assert_allclose(outcome.found, study.true_concentrations[-1:], rtol=0.05)
+    assert "could not be drawn" not in outcome.report
+
+
+def test_method_options_reach_the_estimator(sheet):
+    options = "--method swatld -n 3 --interferents 0 --pool-unknowns --intercept yes --set tol=1e-3"
+    model = SecondOrderCalibrator(SWATLD(3, tol=1e-3), 0, pool_unknowns=True, fit_intercept=True)
+    expected = model.fit(STUDY.standards, STUDY.concentrations).predict(STUDY.unknowns)
+    np.testing.assert_allclose(calibrate(sheet, *options.split()).found, expected, rtol=1e-6)
+    assert "<dt>PARAFAC</dt><dd><code>" in calibrate(sheet, "-n", "2").report
+
+
+def test_a_mislabelled_standard_is_named_everywhere_and_can_be_left_out(tmp_path):
+    y = STUDY.concentrations.copy()
+    y[2, 0] *= 2
+    sheet = write_study(tmp_path, y=y)
+    outcome = calibrate(sheet)
+    assert "warning: Standard 's2' is off the line of A" in outcome.err
+    assert "Standard 's2' is off the line of A" in html.unescape(outcome.report)
+    assert outcome.table["flags"].str.contains("check_standards").all()
+    assert calibrate(sheet, "--strict").status == 3
+    mended = calibrate(sheet, "--strict", "--exclude", "S2.csv", "u0")
+    assert error(mended, TRUE[1:]) < 0.01
+    assert "Left out by --exclude: 's2', 'u0'" in mended.out
+
+
+def test_flags_reach_terminal_table_and_report(tmp_path):
+    X = STUDY.X
+    X[6] *= 5
+    X[7] += np.random.default_rng(0).normal(0, 0.1, X[7].shape)
+    sheet = write_study(tmp_path, X=X)
+    outcome = calibrate(sheet)
+    flags = outcome.table.groupby("sample")["flags"].sum()
+    assert ("out_of_range" in flags.u0, "large_residual" in flags.u1, flags.u2) == (True, True, "")
+    assert "large_residual (doubtful): 'u1'\n  The residual is too large" in outcome.out
+    assert "Doubtful: 2 of 6 results" in outcome.report
+    assert calibrate(sheet, "--strict").status == 3
+
+
+def test_interpolation_is_told_and_does_not_blame_the_standards(sheet):
+    axes = STUDY.axes[0] + 0.001, STUDY.axes[1]
+    write_matrix(sheet.with_name("u1.csv"), STUDY.unknowns[1], axes)
+    outcome = calibrate(sheet)
+    assert re.search("warning: Interpolated .* u1.csv", outcome.err)
+    assert outcome.report.count("Interpolated onto") == 1
+    assert "check_standards" not in outcome.out
+
+
+def test_saturated_cells(sheet):
+    level = 0.8 * STUDY.X.max()
+    write_study(sheet.parent, X=np.minimum(STUDY.X, level))
+    outcome = calibrate(sheet, "--saturation", level)
+    assert error(outcome) < 0.01
+    assert "saturated" in outcome.out + outcome.err
+    refused = calibrate(sheet, "--saturation", level, "--method", "swatld")
+    assert re.search(r"error: .*saturated cells \(first in sample 's\d'\).*PARAFAC", refused.err)
+
+
+def test_standards_alone(tmp_path):
+    outcome = calibrate(write_study(tmp_path, X=STUDY.standards), "--align", draw=True)
+    assert outcome.table.empty
+    assert "no unknowns" in outcome.err
+    assert outcome.report.count("<img") == 4
+
+
+def test_reading_options(tmp_path):
+    sheet = write_study(tmp_path, columns={"pH": np.linspace(6, 7, 9)})
+    for path, matrix in zip(sorted(tmp_path.glob("[su]?.csv")), STUDY.X, strict=True):
+        write_rows(path, matrix.T)
+    refused = calibrate(sheet)
+    assert "the option --axes" in refused.err
+    assert "the option --empty-as-zero" in refused.err
+    times = ",".join(map(str, STUDY.axes[0]))
+    options = f"--rows wavelength --axes wavelength=210:400:10 --axes time={times} --analytes A B"
+    outcome = calibrate(sheet, *options.split())
+    assert error(outcome) < 0.01
+    assert "time 2 to 3 (40 points) by wavelength 210 to 400" in outcome.report
+
+
+@given(value=st.floats(-1e3, 1e3), std=st.floats(1e-3, 1e3), power=st.integers(-12, 12))
+@settings(max_examples=200)
+def test_rounding_loses_less_than_a_twentieth_of_the_error(value, std, power):
+    value, std = value * 10.0**power, std * 10.0**power
+    assert abs(float(rounded(value, std)) - value) <= 0.0501 * std + 1e-6 * abs(value)
+
+
+def test_the_manual_has_every_option(capsys):
+    with pytest.raises(SystemExit):
+        make_parser().parse_args(["calibrate", "--help"])
+    options = set(re.findall(r"--[a-z][a-z0-9-]*[a-z0-9]", capsys.readouterr().out)) - {"--help"}
+    manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    assert options - set(re.findall(r"--[a-z0-9-]+", manual)) == set()

@@ -1,0 +1,140 @@
+"""Windows and corrections, through the command."""
+
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.test_app_support import (
+    STUDY,
+    calibrate,
+    error,
+    write_matrix,
+    write_rows,
+    write_study,
+)
+from tricalib.datasets import make_eem, make_hplc_dad
+
+
+def test_windows_drop_an_artefact(tmp_path):
+    X = STUDY.X
+    X[:, :3] += np.random.default_rng(0).normal(0, 5, X[:, :3].shape)
+    X[:, :, -2:] += np.random.default_rng(1).normal(0, 5, X[:, :, -2:].shape)
+    sheet = write_study(tmp_path, X=X)
+    assert error(calibrate(sheet)) > 0.05
+    by_value = calibrate(sheet, "--time", "2.07:", "--wavelength", ":380")
+    expected = by_value.found
+    assert error(by_value) < 0.01
+    for path, matrix in zip(sorted(tmp_path.glob("[su]?.csv")), X, strict=True):
+        with path.open("wb") as stream:  # arrays without axes are cut by position
+            np.save(stream, matrix)
+    np.testing.assert_allclose(calibrate(sheet, "--mode1", "3:", "--mode2", "0:17").found, expected)
+
+
+def test_baseline_and_alignment(tmp_path):
+    study = make_hplc_dad(n_standards=6, n_unknowns=3, shape=(40, 12), noise=0, random_state=0)
+    rng = np.random.default_rng(0)
+    X = np.pad(study.X, [(0, 0), (40, 40), (0, 0)])
+    X = np.array([np.roll(run, rng.integers(-3, 4), axis=0) for run in X])
+    X += np.linspace(0, 1, 120)[:, None] * rng.uniform(0, 1, (9, 1, 12))
+    X += rng.normal(0, 0.002, X.shape)
+    sheet = write_study(tmp_path, replace(study, axes=(np.arange(120) / 20, study.axes[1])), X=X)
+    assert error(calibrate(sheet), study.true_concentrations) > 0.05
+    outcome = calibrate(sheet, "--baseline", "--align", "--time", "1.5:4.5")
+    assert error(outcome, study.true_concentrations) < 0.02
+
+
+EEM = make_eem(n_standards=6, n_unknowns=3, shape=(56, 15), noise=0.002, random_state=0)
+
+
+@pytest.mark.parametrize("how", ["mask", "interpolate"])
+def test_scatter(tmp_path, how):
+    ridge = np.abs(EEM.axes[0][:, None] - EEM.axes[1]) < 5
+    X = EEM.X + ridge * np.random.default_rng(0).uniform(10, 50, EEM.X.shape)
+    sheet = write_study(tmp_path, EEM, X=X, corner="Em/Ex")
+    assert error(calibrate(sheet), EEM.true_concentrations) > 0.05
+    outcome = calibrate(sheet, "--scatter", how, "--rayleigh", "5:6", "--raman", "off")
+    assert error(outcome, EEM.true_concentrations) < 0.01
+    assert "raman=None" in outcome.report
+
+
+def test_raman_normalisation_undoes_a_drifting_lamp(tmp_path):
+    lamp = np.linspace(1, 0.5, 9)[:, None, None]
+    water = np.exp(-0.5 * ((EEM.axes[0][:, None] - 1 / (1 / EEM.axes[1] - 3.4e-4)) / 5) ** 2)
+    blanks = [f"water{n}.csv" for n in range(9)]
+    for name, blank in zip(blanks, lamp * water, strict=True):
+        write_matrix(tmp_path / name, blank, EEM.axes, "Em/Ex")
+    X = lamp * (EEM.X + water)
+    sheet = write_study(tmp_path, EEM, X=X, corner="Em/Ex", columns={"blank": blanks})
+    assert error(calibrate(sheet), EEM.true_concentrations) > 0.05
+    assert error(calibrate(sheet, "--raman-normalize"), EEM.true_concentrations) < 0.01
+
+
+@pytest.fixture
+def absorbing(tmp_path):
+    wavelengths = np.arange(220.0, 560, 2)
+    spectra = np.outer([0.1, 0.4, 0.2, 0, 0.3, 0.5, 0.6, 0.1, 1.2], (560 - wavelengths) / 340)
+    emitted, exciting = (
+        np.array([np.interp(axis, wavelengths, spectrum) for spectrum in spectra])
+        for axis in EEM.axes
+    )
+    X = EEM.X * 10 ** (-(emitted[:, :, None] + exciting[:, None, :]) / 2)
+    names = [f"S{n}.csv" for n in range(6)] + ["u0", "u1", "u2"]
+    rows = [["nm", *names[::-1]], *np.column_stack([wavelengths, spectra[::-1].T]).tolist()[::-1]]
+    sheet = write_study(tmp_path, EEM, X=X, corner="Em/Ex")
+    return SimpleNamespace(sheet=sheet, rows=rows, table=tmp_path / "absorbance.csv")
+
+
+@pytest.mark.parametrize("form", ["text", "workbook"])
+def test_inner_filter_correction_flags_the_dark_sample(absorbing, form):
+    if form == "text":
+        write_rows(
+            absorbing.table, [["Spectra"], *absorbing.rows], separator=";", encoding="utf-16"
+        )
+    else:
+        with absorbing.table.open("wb") as stream:
+            pd.DataFrame(absorbing.rows).to_excel(stream, header=False, index=False)
+    outcome = calibrate(absorbing.sheet, "--absorbance", absorbing.table)
+    assert error(outcome, EEM.true_concentrations) < 0.01
+    assert list(outcome.table["flags"]) == [""] * 4 + ["doubtful"] * 2
+    assert re.search(r"above 1.5 .* in sample 'u2'", outcome.out)
+    assert "  absorbance.csv" in outcome.report
+
+
+@pytest.mark.parametrize(
+    ("row", "cells", "message"),
+    [
+        (0, ["nm", "u2", "u1"], "no column for 's0', "),
+        (0, ["nm", "u2", "u1", "u0", *(f"s{n}" for n in range(6)), "U1"], "row 1: several columns"),
+        (4, ["552", "0.1"], "row 5: has 2 cells"),
+        (4, ["552", "high", *"00000000"], "row 5: column 2 holds 'high'"),
+        (4, ["558", *"000000000"], "row 5: repeats the wavelength 558"),
+    ],
+)
+def test_faulty_absorbance(absorbing, row, cells, message):
+    absorbing.rows[row] = cells
+    outcome = calibrate(
+        absorbing.sheet, "--absorbance", write_rows(absorbing.table, absorbing.rows)
+    )
+    assert outcome.status == 1
+    assert re.fullmatch(f"error: .*absorbance.csv.*{message}.*\n", outcome.err)
+
+
+def test_raw_dorrit_with_windows_and_scatter_removal(real, tmp_path):
+    dorrit = real("dorrit_raw")
+    y, used = dorrit["y"], dorrit["include"]
+    for n in np.flatnonzero(used):
+        write_matrix(tmp_path / f"{n}.csv", dorrit["X"][n], (dorrit["axis1"], dorrit["axis2"]), "")
+    pure = (y > 0).sum(axis=1) == 1
+    mixtures = np.flatnonzero(used & ~pure)
+    for analyte, limit in [(0, 0.15), (1, 0.20), (3, 0.35)]:
+        levels = y[:, analyte]
+        rows = [[f"{n}.csv", levels[n]] for n in np.flatnonzero(used & pure & (levels > 0))]
+        rows += [[f"{n}.csv"] for n in mixtures]
+        sheet = write_rows(tmp_path / "sheet.csv", [["file", "c"], *rows])
+        options = "--emission", "250:440", "--excitation", "230:", "--scatter", "interpolate"
+        errors = calibrate(sheet, *options).found[:, 0] - levels[mixtures]
+        assert np.sqrt(np.mean(errors**2)) <= limit * levels[mixtures].mean()

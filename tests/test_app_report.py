@@ -1,0 +1,143 @@
+"""The report, in a real browser."""
+
+import hashlib
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+import sklearn
+
+from tests.test_app_support import STUDY, calibrate, command, write_study
+from tricalib.datasets import make_hplc_dad
+
+NAMES = ["<b>river</b> & 'co'", '"><script>document.title=1</script>', "$x^$ {{ 1 }} 河川\x01"]
+OFFLINE = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync"),
+]
+ROWS = "#results tbody tr:visible"
+
+
+@pytest.fixture(scope="module")
+def browser(unavailable):
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        unavailable("there is no chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a report. It must log no error and ask for no other file."""
+    pages, faults = [], []
+
+    def open_page(outcome, **options):
+        assert outcome.status == 0, outcome.err
+        address = (outcome.folder / "report.html").as_uri()
+        pages.append(page := browser.new_page(**options))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda message: faults.append(message.text))
+        own = (address, "data:")
+        page.on("request", lambda asked: asked.url.startswith(own) or faults.append(asked.url))
+        page.goto(address)
+        return page
+
+    yield open_page
+    for page in pages:
+        page.close()
+    assert faults == []
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    X = STUDY.X
+    X[7] += np.random.default_rng(0).normal(0, 0.1, X[7].shape)
+    columns = {"sample": [*"abcdef", *NAMES], "dilution": [""] * 8 + [10]}
+    folder = tmp_path_factory.mktemp("my study")
+    sheet = write_study(folder, X=X, analytes=["<i>A (µM)", "B"], columns=columns)
+    return calibrate(sheet, "--time", "2.05:", "--pictures", "2", "--show", NAMES[2], draw=True)
+
+
+def column(page, number):
+    return page.locator(f"{ROWS} td:nth-child({number})").all_text_contents()
+
+
+def test_results_and_names_as_text(visit, small):
+    page = visit(small)
+    assert page.title() == "Calibration report: sheet.csv"
+    assert column(page, 1)[::2] == NAMES
+    assert column(page, 2)[:2] == ["<i>A (µM)", "B"]
+    assert page.locator("b, i").count() == 0
+    assert page.locator("script").count() == 1
+    table = small.table
+    for number, name in enumerate(["concentration", "std", "lod", "loq"], start=3):
+        shown = np.array(column(page, number), dtype=float)
+        assert np.all(np.abs(shown - table[name]) <= 0.051 * table[name if number > 3 else "std"])
+    assert "Doubtful: 2 of 6 results" in page.inner_text("#verdict")
+    page.locator("#results .flag.grave").first.click()
+    assert "large_residual" in page.inner_text(":target")
+    assert "The residual is too large" in page.inner_text(":target + dd")
+
+
+def test_pictures_show_and_fit_a_phone(visit, small):
+    page = visit(small, viewport={"width": 375, "height": 700})
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 4 + 2 * 3
+    assert min(widths) > 300
+    assert page.locator("article h3").all_text_contents() == [NAMES[2], NAMES[1]]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    page.locator("#results tbody a").first.click()
+    assert page.locator(":target h3").text_content() == NAMES[1]
+
+
+def test_the_run_can_be_repeated_from_the_report(visit, small, tmp_path):
+    page = visit(small)
+    lines = page.text_content("#checksums").strip().splitlines()
+    assert len(lines) == 10
+    for checksum, name in (line.split("  ") for line in lines):
+        assert hashlib.sha256((small.folder.parent / name).read_bytes()).hexdigest() == checksum
+    assert f"scikit-learn {sklearn.__version__}" in page.inner_text("#versions")
+    assert "mode1=(2.05, None)" in page.inner_text("#settings")
+    assert "n_interferents='auto'" in page.inner_text("#settings")
+    _, *argv = shlex.split(page.text_content("#command"))
+    assert command(*argv, "--out", tmp_path).status == 0
+    repeated = hashlib.sha256((tmp_path / "results.csv").read_bytes()).hexdigest()
+    assert repeated == page.inner_text("#results-checksum")
+
+
+def test_without_scripts_all_results_show(visit, small):
+    page = visit(small, java_script_enabled=False)
+    assert page.locator(ROWS).count() == 6
+    assert not page.is_visible("#controls")
+
+
+def test_a_thousand_unknowns(visit, tmp_path):
+    study = make_hplc_dad(n_standards=6, n_unknowns=1000, shape=(16, 10), random_state=0)
+    X = study.X
+    X[6 + 777] *= -1
+    outcome = calibrate(write_study(tmp_path, study, X=X), "--pictures", "1", draw=True)
+    assert len(outcome.out.splitlines()) < 30
+    assert len(outcome.report) < 2_000_000
+    page = visit(outcome)
+    assert page.inner_text("#count") == "1 to 100 of 2000 results"
+    assert page.locator("article h3").all_text_contents() == ["u777"]
+    page.click("#next")
+    assert column(page, 1)[::2] == [f"u{n}" for n in range(50, 100)]
+
+    page.select_option("#which", "doubtful")
+    assert set(column(page, 1)) == {"u777"}
+    page.select_option("#which", "")
+    page.fill("#find", "U999")
+    assert column(page, 1) == ["u999"] * 2
+    page.fill("#find", "")
+
+    for _ in range(2):
+        page.click("#results th button:text('Concentration')")
+    highest = np.sort(outcome.table.concentration)[::-1][:100]
+    np.testing.assert_allclose(np.array(column(page, 3), dtype=float), highest, atol=0.005)
+    page.emulate_media(media="print")
+    assert page.locator(ROWS).count() == 2000
