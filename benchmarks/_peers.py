@@ -6,6 +6,7 @@ import numpy as np
 import pyttb
 from tensorly.decomposition import parafac
 
+from tricalib.algebra import match_components
 from tricalib.algebra._contractions import reconstruct
 
 MARGIN = 1e-4
@@ -53,3 +54,11 @@ def pyttb_run(X, N, target):
         iterations += step
         reached = (1 - report["fit"]) ** 2 <= target * (1 + MARGIN)
     return (lambda: run(iterations)), reached
+
+
+def read_off(study, scores, A, B):
+    """The last sample's concentrations, from a model whose analytes are found by the truth."""
+    levels = study.concentrations
+    columns, _ = match_components([F[:, : levels.shape[1]] for F in study.loadings], [A, B])
+    scores = scores[:, columns]
+    return scores[-1] * (levels**2).sum(axis=0) / (levels * scores[:-1]).sum(axis=0)

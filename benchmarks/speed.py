@@ -1,4 +1,4 @@
-"""The trilinear methods beside their peers, beside their papers' iterations, and beside one pass."""
+"""The trilinear methods beside their peers, their papers' iterations, and one pass."""
 
 import warnings
 

@@ -108,10 +108,10 @@ class Quantifier:
             np.sqrt(constant + self._excess_scatter(lines, c) + design.leverage(c) * of_standards)
             for c in (found, 0.0)
         )
-        # Where another sound model lies farther off than that, the error is at least the gap.
+        # Where another sound model lies far off, the interval reaches over to it.
         gap = np.abs(lines.read(readings.rival) - found)
         noise_only = np.sqrt(own + design.leverage(found) * of_line)
-        std = np.maximum(std, _BOUND_TO_STD * gap)
+        std = np.where(gap > 2.5 * std, _BOUND_TO_STD * gap + noise_only, std)
         lod, loq = 3.3 * at_zero, 10 * at_zero
 
         top = design.levels.max(axis=0)
