@@ -73,12 +73,14 @@ def make_single_run(
     check_count(n_scans, "n_scans", minimum=50)
     rng = make_rng(random_state)
     scans, peaks = np.arange(float(n_scans)), np.empty((0, 2))
-    for _ in range(100 * n_peaks):
+    refused = 0
+    while refused < 100:
+        refused += 1
         width = n_scans * rng.uniform(0.02, 0.08)
         trial = np.vstack([peaks, [rng.uniform(3 * width, n_scans - 1 - 3 * width), width]])
         curves = unit_columns(gaussians(scans, *trial.T))
         if np.all(curves[:, -1] @ curves[:, :-1] <= 0.95):
-            peaks = trial
+            peaks, refused = trial, 0
         if len(peaks) == n_peaks:
             heights = rng.uniform(0.3, 1, n_peaks)
             return _run(peaks[np.argsort(peaks[:, 0])], heights, n_scans, n_wavelengths, snr, rng)

@@ -59,7 +59,8 @@ def _looseness(curves: Curves, model: Model, noise: float) -> Array:
     slopes = slopes - absorbed @ rows
     signals = model.spectra * model.areas
     overlap = (signals.T @ signals)[np.ix_(owner, owner)]
-    covariance = _inverse(slopes @ slopes.T * overlap)
+    bounded = np.tile(noise / (curves.upper - curves.lower), len(rows)) ** 2
+    covariance = _inverse(slopes @ slopes.T * overlap + np.diag(bounded))
     variances = np.einsum("sn,st,tn->n", absorbed, covariance * overlap, absorbed)
     return noise * np.sqrt(np.abs(variances)) / np.linalg.norm(signals, axis=0)
 

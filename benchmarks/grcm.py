@@ -1,0 +1,125 @@
+"""GRCM on the paper's simulation, random designs and measured runs; scatter removal on EEMs."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from sklearn.pipeline import make_pipeline
+
+from benchmarks._harness import Table, best_time, real, rmsep
+from tricalib import GRCM, MCRALS, SecondOrderCalibrator
+from tricalib.datasets import make_seven_peaks, make_single_run
+from tricalib.preprocessing import Crop, ScatterRemoval
+
+LEVELS = {None: "none", 100: "100 dB", 50: "50 dB", 40: "40 dB"}
+SOLVERS = ("grid", "pso")
+
+
+def _fit(estimator, X):
+    """The fitted estimator, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return estimator.fit(X), bool(caught)
+
+
+def _matched(spectra, model):
+    """For each true spectrum, the number of its component and their cosine."""
+    cosines = (spectra / np.linalg.norm(spectra, axis=0)).T @ model.loadings_[1]
+    rows, columns = linear_sum_assignment(cosines, maximize=True)
+    return columns, cosines[rows, columns]
+
+
+def _worst_miss(run, model):
+    if model.n_components_ != len(run.peaks):
+        return np.inf
+    misses = np.abs(run.peaks[:, None] - model.peaks_[0]).max(axis=2)
+    return misses[linear_sum_assignment(misses)].max()
+
+
+def table_one():
+    rows = []
+    for snr, level in LEVELS.items():
+        run = make_seven_peaks(snr=snr, random_state=0)
+        model, _ = _fit(GRCM(solver="pso", random_state=0), run.X)
+        order, cosines = _matched(run.loadings[1], model)
+        rival = _matched(run.loadings[1], _fit(MCRALS(7), run.X)[0])[1]
+        for truth, n, ours, theirs in zip(run.peaks, order, cosines, rival, strict=True):
+            peak = "{:.2f}, {:.2f}".format(*model.peaks_[0, n])
+            figures = model.errors_[0, n], 1 - ours, 1 - theirs
+            shown = [f"{figure:.0e}" if figure > 1e-13 else "< 1e-13" for figure in figures]
+            rows.append([level, "{:g}, {:g}".format(*truth), peak, model.votes_[n], *shown])
+    header = ["Noise", "Centre, width", "Found", "Vote", "Error", "Spectrum", "Spectrum, MCR-ALS"]
+    return Table("grcm-table-one", header, rows)
+
+
+def solvers():
+    rows = []
+    for J in (50, 300):
+        for snr, level in LEVELS.items():
+            runs = [make_seven_peaks(snr=snr, n_wavelengths=J, random_state=s) for s in range(5)]
+            models = [GRCM(solver=solver, random_state=0) for solver in SOLVERS]
+            misses = [max(_worst_miss(run, _fit(m, run.X)[0]) for run in runs) for m in models]
+            grid, swarms = (best_time(lambda m=m, X=runs[0].X: m.fit(X), 1.0) for m in models)
+            rows.append([J, level, *(f"{miss:.3f}" for miss in misses), swarms / grid])
+    header = ["Wavelengths", "Noise", "Worst miss, grid", "Worst miss, swarms", "Grid is faster by"]
+    return Table("grcm-solvers", header, rows)
+
+
+def random_designs():
+    rows = []
+    for snr, level in LEVELS.items():
+        runs = [
+            make_single_run(n, snr=snr, n_wavelengths=J, random_state=[n, J, draw])
+            for n in range(2, 9)
+            for J in (50, 300)
+            for draw in range(3)
+        ]
+        for solver in SOLVERS:
+            fits = [_fit(GRCM(solver=solver, random_state=0), run.X) for run in runs]
+            misses = np.array([_worst_miss(r, fit[0]) for r, fit in zip(runs, fits, strict=True)])
+            warned = np.array([fit[1] for fit in fits])
+            counts = np.isfinite(misses), misses <= 0.5, warned, (misses > 0.5) & ~warned
+            rows.append([level, solver, len(runs), *(int(count.sum()) for count in counts)])
+    header = ["Noise", "Solver", "Designs", "Right count", "Within 0.5 scans", "Warned"]
+    return Table("grcm-designs", [*header, "Missed without a warning"], rows)
+
+
+def pesticides():
+    data, rows = real("pesticides"), []
+    for curve in ("gaussian", "bigaussian", "emg"):
+        for solver in SOLVERS:
+            row = [curve, solver]
+            for run in data["X"]:
+                model, _ = _fit(GRCM(curve=curve, solver=solver, random_state=0), run[None])
+                cosines = _matched(data["pure_spectra"].T, model)[1]
+                row += [model.n_components_, "{:.4f}, {:.4f}".format(*cosines)]
+            rows.append(row)
+    header = ["Curve", "Solver", "Peaks, run 0", "Cosines, run 0", "Peaks, run 1", "Cosines, run 1"]
+    return Table("grcm-pesticides", header, rows)
+
+
+def scatter_removal():
+    raw, prepared = real("dorrit_raw"), real("dorrit")
+    coords = {"emission": raw["axis1"], "excitation": raw["axis2"]}
+    X, crop = xr.DataArray(raw["X"], coords, ("sample", *coords)), Crop((250, 440), (230, 315))
+    routes = {
+        "Cropped only": (X, [crop]),
+        "Cropped, scatter interpolated": (X, [crop, ScatterRemoval()]),
+        "Cropped, scatter masked": (X, [crop, ScatterRemoval("mask")]),
+        "Prepared copy, Rayleigh band interpolated": (prepared["X"], []),
+    }
+    pure = np.count_nonzero(raw["y"], axis=1) == 1
+    mixtures, rows = raw["include"] & ~pure, []
+    for name, (samples, steps) in routes.items():
+        rows.append([name])
+        for y in raw["y"].T[[0, 1, 3]]:
+            standards = raw["include"] & pure & (y > 0)
+            pipeline = make_pipeline(*steps, SecondOrderCalibrator())
+            with warnings.catch_warnings(action="ignore"):
+                found = pipeline.fit(samples[standards], y[standards]).predict(samples[mixtures])
+            rows[-1].append(f"{100 * rmsep(found, y[mixtures]) / y[mixtures].mean():.1f} %")
+    return Table("scatter-removal", ["Data", "Hydroquinone", "Tryptophan", "DOPA"], rows)
+
+
+TABLES = [table_one, solvers, random_designs, pesticides, scatter_removal]

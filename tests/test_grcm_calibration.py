@@ -1,0 +1,119 @@
+"""GRCM inside the calibrator, on runs whose peaks move."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tricalib import GRCM, SecondOrderCalibrator
+from tricalib.datasets import make_shifted_hplc_dad
+
+
+def calibrated(study, n_interferents="auto", pool_unknowns=False, **settings):
+    calibrator = SecondOrderCalibrator(
+        GRCM(**settings), n_interferents, pool_unknowns=pool_unknowns
+    )
+    return calibrator.fit(study.standards, study.concentrations)
+
+
+def relative_rmsep(found, truth):
+    return np.sqrt(np.mean((found - truth) ** 2)) / truth.mean()
+
+
+@pytest.fixture(scope="module")
+def study():
+    return make_shifted_hplc_dad(n_unknowns=4, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def calibrator(study):
+    return calibrated(study)
+
+
+@pytest.mark.filterwarnings("ignore::tricalib.exceptions.CalibrationWarning")
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"drift": 0.2},
+        {"broadening": 0.15},
+        {"interferent_strength": 20},
+        {"interferent_strength": 0.05},
+        {"n_analytes": 1, "n_standards": 1},
+        {"n_analytes": 3, "n_interferents": 2},
+        {"noise": 0},
+    ],
+    ids=str,
+)
+def test_shifted_runs_with_interferents(design, seed):
+    study = make_shifted_hplc_dad(random_state=seed, **design)
+    found = calibrated(study).predict(study.unknowns)
+    assert relative_rmsep(found, study.true_concentrations) < 0.05
+
+
+def test_errors_limits_and_profiles(study, calibrator):
+    result = calibrator.analyze(study.unknowns)
+    assert_array_equal(result.n_interferents, 1)
+    assert not any(flag.grave for flags in result.flags for flag in flags)
+    misses = (result.concentration - study.true_concentrations) / result.std
+    assert 0.4 < np.sqrt(np.mean(misses**2)) < 2.5
+    assert np.all((result.lod > 0) & (result.lod < result.loq))
+    for components in result.profiles:
+        assert components.residual.std() < 1.1 * study.noise
+    found, std = calibrator.predict(study.unknowns[:1], return_std=True)
+    assert_allclose((found, std), (result.concentration[:1], result.std[:1]))
+
+
+def test_a_prediction_depends_on_no_other_row_and_survives_pickling(study):
+    calibrator = calibrated(study, solver="pso", random_state=0)
+    together = calibrator.predict(study.unknowns[:2])
+    alone = pickle.loads(pickle.dumps(calibrator)).predict(study.unknowns[1:2])
+    assert_array_equal(alone, together[1:])
+    assert relative_rmsep(together, study.true_concentrations[:2]) < 0.1
+
+
+@pytest.mark.parametrize("options", [{"n_interferents": 1}, {"pool_unknowns": True}], ids=str)
+def test_a_stated_count_and_pooling(study, calibrator, options):
+    found = calibrated(study, **options).predict(study.unknowns)
+    assert_allclose(found, calibrator.predict(study.unknowns), atol=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_absent_analytes_and_blanks_read_as_zero(study, calibrator):
+    interferent = np.outer(study.profiles[-1, :, 2], study.loadings[1][:, 2])
+    noise = study.noise * np.random.default_rng(0).standard_normal(interferent.shape)
+    assert_allclose(calibrator.predict([noise, noise + interferent]), 0, atol=0.02)
+
+
+@pytest.mark.filterwarnings("error::tricalib.exceptions.CalibrationWarning")
+def test_an_interferent_that_is_not_allowed_for_is_flagged(study):
+    with pytest.raises(UserWarning, match="Unknown"):
+        calibrated(study, n_interferents=0).predict(study.unknowns)
+
+
+@pytest.mark.filterwarnings("ignore::tricalib.exceptions.CalibrationWarning")
+def test_the_wrong_curve_is_flagged_and_the_right_one_is_accurate():
+    study = make_shifted_hplc_dad(tailing=1, n_unknowns=3, random_state=1)
+    with pytest.warns(UserWarning, match="Unknowns 0, 1, 2: .*curve='emg'"):
+        calibrated(study).predict(study.unknowns)
+    found = calibrated(study, curve="emg").predict(study.unknowns)
+    assert relative_rmsep(found, study.true_concentrations) < 0.05
+
+
+def test_standards_without_peaks_are_refused():
+    noise = np.random.default_rng(0).standard_normal((3, 60, 20))
+    with pytest.raises(ValueError, match="0 peaks in the standards"):
+        SecondOrderCalibrator(GRCM()).fit(noise, [1, 2, 3])
+
+
+@pytest.mark.filterwarnings("ignore::tricalib.exceptions.CalibrationWarning")
+@pytest.mark.parametrize("analytes", [[0, 1, 2], [0], [1], [2]], ids=str)
+def test_knoevenagel(real, analytes):
+    data = real("knoevenagel")
+    y, mixtures = data["y"][:, analytes], ~data["is_standard"]
+    standards = data["is_standard"] & data["include"] & (y > 0).any(axis=1)
+    calibrator = SecondOrderCalibrator(GRCM(curve="emg")).fit(data["X"][standards], y[standards])
+    misses = calibrator.predict(data["X"][mixtures]) - data["y_reference"][mixtures][:, analytes]
+    assert np.sqrt(np.mean(misses**2, axis=0)).max() < 0.05
