@@ -42,8 +42,9 @@ def check_samples(
 ) -> Array:
     """Return ``X`` as a float array ``(n_samples, I, J)``, copying only when it must.
 
-    With ``reset`` it records ``sample_shape_``, ``sample_axes_`` and ``n_features_in_`` on
-    the estimator; otherwise it holds ``X`` against them. Never write to the result.
+    With ``reset`` it records ``sample_shape_``, ``sample_axes_``, ``n_features_in_`` and
+    ``_fitted_on_missing`` on the estimator; otherwise it holds ``X`` against them. Never write
+    to the result.
     """
     name = type(estimator).__name__
     samples, axes = _unwrap(X)
@@ -65,7 +66,9 @@ def check_samples(
         _compare_axes(axes, estimator.sample_axes_, "X", "the fitted data")
     if not keep_float32:
         samples = samples.astype(np.float64, copy=False)
-    _check_finite(name, samples, allow_nan)
+    incomplete = _check_finite(name, samples, allow_nan)
+    if reset:
+        estimator._fitted_on_missing = incomplete
     return samples
 
 
@@ -184,13 +187,15 @@ def _compare_axes(
             )
 
 
-def _check_finite(name: str, samples: Array, allow_nan: bool) -> None:
+def _check_finite(name: str, samples: Array, allow_nan: bool) -> bool:
+    """Refuse infinity, and NaN unless allowed; return whether there is any NaN."""
     # A sum of squares is the quickest test, and allocates nothing the size of the array.
     with np.errstate(over="ignore", invalid="ignore"):
         if samples.flags.forc:
             flat = samples.ravel(order="K")
             if np.isfinite(flat @ flat):
-                return
+                return False
+    incomplete = False
     for number, sample in enumerate(samples):
         if np.isinf(sample).any():
             i, j = np.argwhere(np.isinf(sample))[0]
@@ -199,13 +204,15 @@ def _check_finite(name: str, samples: Array, allow_nan: bool) -> None:
                 "set it to NaN to mark it as missing."
             )
         missing = np.isnan(sample)
-        if missing.any() and not allow_nan:
+        incomplete |= bool(missing.any())
+        if incomplete and not allow_nan:
             raise ValueError(
                 f"X contains NaN (first in sample {number}), which {name} cannot handle. "
                 + NAN_REMEDY
             )
         if missing.all():
             raise ValueError(f"Sample {number} is wholly missing: every cell is NaN. Remove it.")
+    return incomplete
 
 
 def check_count(value: Any, name: str, *, minimum: int = 1, allow_none: bool = False) -> None:

@@ -10,6 +10,8 @@ from tricalib.algebra._contractions import chunks, combine, project, squared_nor
 
 # Up to this width a Gram matrix is quicker than the passes of a randomised range finder.
 _GRAM_WIDTH = 200
+# Up to this many samples their Gram matrix is quicker than a sketch.
+_GRAM_SAMPLES = 128
 # From this size on it pays to shrink the sample mode before the others.
 _MANY_CELLS = 200_000
 # The most cells that the sums of neighbouring samples may take.
@@ -112,21 +114,30 @@ def _neighbour_sums(X: Array, rank: int) -> Array:
     return np.concatenate([combine(X[group], weights[group]) for group in groups])
 
 
+def _sample_basis(X: Array, rank: int) -> tuple[Array, float]:
+    """The leading directions of the samples, and the sum of squares, without copying ``X``."""
+    if len(X) <= _GRAM_SAMPLES and X.dtype == np.float64 and X.flags.c_contiguous:
+        rows = X.reshape(len(X), -1)
+        gram = rows @ rows.T
+        return leading_eigenvectors(gram, rank)[1], float(np.trace(gram))
+    _, _, U, V = _mode_by_mode(_neighbour_sums(X, rank), rank)
+    return row_space(project(X, U, V).reshape(len(X), -1).T, rank), squared_norm(X)
+
+
 def compress(X: Array, rank: int) -> Compressed:
     """Reduce every mode to at most ``rank`` directions, the strongest first.
 
-    Many samples take three passes in chunks, so a memory map is never copied: profiles from
-    sums of neighbours, the sample basis from those profiles, and the rest from that basis.
+    A large array has its samples reduced first, so that a memory map is never copied. Their
+    basis comes from their Gram matrix, or, if they are many, from their scores on the profiles
+    of sums of neighbours.
     """
-    norm = np.sqrt(squared_norm(X))
     if X.size > _MANY_CELLS and len(X) > 2 * rank:
-        _, _, U, V = _mode_by_mode(_neighbour_sums(X, rank), rank)
-        basis = row_space(project(X, U, V).reshape(len(X), -1).T, rank)
+        basis, total = _sample_basis(X, rank)
         core, W, U, V = _mode_by_mode(combine(X, basis), rank)
         W = basis @ W
     else:
-        core, W, U, V = _mode_by_mode(X, rank)
-    return Compressed(core / norm, W, U, V, float(norm))
+        (core, W, U, V), total = _mode_by_mode(X, rank), squared_norm(X)
+    return Compressed(core / total**0.5, W, U, V, total**0.5)
 
 
 def working_array(X: Array, n_components: int, compressed: bool) -> Compressed:

@@ -123,11 +123,16 @@ def descend(
     max_iter: int,
     damping: float = 1e-3,
     enough: Callable[[Array, Array], bool] | None = None,
+    slack: float = np.inf,
 ) -> Descent:
     """Minimise the loss of an array of unit length from each start.
 
     A start has converged when its step, or by extrapolation the next, promises less than ``tol``
     of its loss. ``enough(loss, converged)`` may end the search before every start has.
+
+    From the optimum of a core the first step is of second order in the noise, and the next is
+    smaller by the share of the loss that it promises times ``slack``: about the array's cells
+    for each parameter. Given that, one pass over a large array is often enough.
     """
     mu, last = np.full(len(F), damping), np.zeros(len(F))
     converged = np.zeros(len(F), bool)
@@ -143,6 +148,8 @@ def descend(
         # Heavy damping shortens the step, so a short one proves less.
         left = promised * np.maximum(1, 1e3 * np.sqrt(mu) - 30)
         left *= np.where(promised < 1e-2 * last, np.maximum(promised / (last + 1e-300), 1e-3), 1)
+        if n_iter == 1 and np.isfinite(slack):
+            left *= np.clip(slack * promised / (np.abs(loss) + 1e-300), 1e-3, 1)
         finished = left <= tol * np.abs(loss) + 1e-20
         converged |= finished
         if converged.all() or (enough and converged.any() and enough(loss, converged)):

@@ -12,11 +12,11 @@ _SMALL = 2_000_000
 
 @cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def blas_threads(n_cells: int = 0) -> AbstractContextManager[Any]:
     """A context that holds BLAS to one thread unless the array of ``n_cells`` is large."""
-    if n_cells >= _SMALL:
+    if n_cells >= _SMALL or all(pool.num_threads == 1 for pool in _controller().lib_controllers):
         return nullcontext()
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller().limit(limits=1)

@@ -106,7 +106,8 @@ def search_core(
 
 def polish(X: Array, norm: float, factors: list[Array], tol: float, max_iter: int) -> Fit:
     """Descend on the array itself from factors of ``X / norm``."""
-    run = descend(pack(factors), array_products(X, norm), tol=tol, max_iter=max_iter, damping=1e-6)
+    products, slack = array_products(X, norm), 3 * X.size / sum(F.size for F in factors)
+    run = descend(pack(factors), products, tol=tol, max_iter=max_iter, damping=1e-6, slack=slack)
     C, A, B = unpack(run.factors[0], X.shape)
     C = C * (norm * np.sqrt((A * A).sum(axis=0) * (B * B).sum(axis=0)))
     loss, converged = max(float(run.loss[0]), 0.0), bool(run.converged[0])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tricalib._typing import Array, SampleShape, Seed
 from tricalib._validation import check_count, check_option, make_rng
-from tricalib.algebra._contractions import chunks, diagonals, least_squares_scores
+from tricalib.algebra._contractions import diagonals, least_squares_scores
 from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._rank import count_components
 from tricalib.decomposition._axes import Axes, constrained_axes
@@ -163,7 +163,7 @@ class PARAFAC(Decomposition):
         )
         rules = replace(rules, known=check_known(self.known_profiles, X.shape, rules))
         self._constraints, rng = rules, make_rng(self.random_state)
-        incomplete = any(np.isnan(chunk.max()) for _, chunk in chunks(X))
+        incomplete = self._fitted_on_missing
         N = self.n_components or max(
             count_observed(X, rng) if incomplete else count_components(X), rules.n_known
         )
