@@ -166,3 +166,16 @@ def test_dask_sends_the_standards_once_and_survives_a_workers_death(study, clien
     # Dask pickles an argument again to name it, so one journey leaves a few marks.
     assert 1 <= len(list(tmp_path.glob("sent-*"))) <= 4
     assert_allclose(found, calibrator.predict(X), rtol=1e-9)
+
+
+def test_a_search_on_dask_survives_a_workers_death(study, client, tmp_path):
+    client.wait_for_workers(2, timeout=60)
+    X, y = study.standards, study.concentrations
+    calibrator = SecondOrderCalibrator(Doomed(folder=str(tmp_path), home=os.getpid()))
+    search = GridSearchCV(
+        calibrator, {"estimator__n_components": [2, 3]}, cv=2, error_score="raise"
+    )
+    with parallel_config(backend="dask", scatter=[X, y]):
+        scores = search.fit(X, y).cv_results_["mean_test_score"]
+    assert (tmp_path / "killed").exists()
+    assert_allclose(scores, search.fit(X, y).cv_results_["mean_test_score"])
