@@ -100,8 +100,8 @@ def test_a_memory_map_is_never_copied_whole(mapped, estimator):
 def test_the_memory_of_predict_is_bounded_by_the_batch(mapped):
     study, X = mapped
     calibrator = fitted(study)
-    _, few = peak_bytes(lambda: calibrator.predict(X[:200]))
-    found, many = peak_bytes(lambda: calibrator.predict(X[:2000]))
+    _, few = peak_bytes(lambda: calibrator.predict(X[:400]))
+    found, many = peak_bytes(lambda: calibrator.predict(X))
     assert many < 1.5 * few
     assert_allclose(found[:100], study.scores, atol=0.01)
 

@@ -39,7 +39,7 @@ class _Search:
 
     def __init__(self, X: Array, reference: Reference, spare: int) -> None:
         self.reference, self.shape = reference, X.shape[1:]
-        self.cores, self.U, self.V = reduce(X, reference, spare)
+        self.cores, self._columns, self.V = reduce(X, reference, spare)
         self.length = np.sqrt(self.cores.total)
         self.most = max(min(spare, *self.cores.X.shape[1:]) - 1, 0)
         self.fits: dict[int, tuple[Array, RankFit]] = {}
@@ -50,6 +50,10 @@ class _Search:
         beyond = self.cores.outside / max(I * (J - self.V.shape[2]), 1)
         # The basis took the strongest noise with it, hence the allowance.
         self.most_noise = np.sqrt(2 * np.maximum(beyond, reference.noise**2))
+
+    def U(self, rows: Array) -> Array:
+        """The mode 1 bases, which are seldom needed."""
+        return np.linalg.qr(self._columns[rows])[0]
 
     def least(self) -> Array:
         """The compounds that are evident before any fit."""
@@ -89,9 +93,10 @@ class _Search:
             others = fit_rank(cores[repeated], np.concatenate(starts), rank, n_cells)
             best = others.loss.reshape(len(starts), -1).argmin(axis=0)
             other = others[best * len(again) + np.arange(len(again))]
-            better = other.loss < fit.loss[again]
-            fit[again[better]] = other[better]
-            verdict = self._judge(fit, rank, rows, cores)
+            better = other.loss < fit.loss[again] * (1 - 0.01 / n_cells)
+            if (moved := again[better]).size:
+                fit[moved] = other[better]
+                verdict[moved] = self._judge(other[better], rank, rows[moved], cores[moved])
         self.fits[rank] = rows, fit
         return verdict
 
@@ -104,7 +109,7 @@ class _Search:
 class LeastSquares:
     """Reads unknowns in batches. ``n_interferents`` is a count, or None to find it."""
 
-    batch_cells: ClassVar[int] = 2**20
+    batch_cells: ClassVar[int] = 2**21
 
     reference: Reference
     design: Design
@@ -204,7 +209,7 @@ class LeastSquares:
         )
         if detail == Detail.PROFILES:
             readings.components = [
-                self._components(X[row], search.U[row], search.V[row], cores.X[n], joint[n])
+                self._components(X[row], search.U(row), search.V[row], cores.X[n], joint[n])
                 for n, row in enumerate(rows)
             ]
         return readings
@@ -215,7 +220,7 @@ class LeastSquares:
         if len(A) < 3 or not (some := verdict.inseparable.any(axis=1)).any():
             return moved
         slopes = np.gradient(A, axis=0)
-        P = search.U[rows[some]] @ fit.P[some]
+        P = search.U(rows[some]) @ fit.P[some]
         beside = unit_columns(without(P, A))
         rest = without(P, slopes)
         rest -= beside * (beside * rest).sum(axis=1, keepdims=True)

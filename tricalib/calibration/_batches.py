@@ -15,6 +15,8 @@ from tricalib.calibration._assessment import Quantifier, Results
 from tricalib.calibration._readings import Detail
 
 _LARGEST_BATCH = 512
+# Dask warns of a task that carries more than 10 MB.
+_CELLS_FOR_DASK = 2**20
 
 
 def _with_progress(parts: Iterable[Results], total: int) -> Iterator[Results]:
@@ -22,6 +24,10 @@ def _with_progress(parts: Iterable[Results], total: int) -> Iterator[Results]:
         for part in parts:
             bar.update(len(part.flags))
             yield part
+
+
+def _dask_client() -> Any:
+    return getattr(get_active_backend()[0], "client", None)
 
 
 def _task(quantifier: Quantifier, work: tuple[Array, Detail]) -> Results:
@@ -37,7 +43,7 @@ def _in_parallel(
     So the standards go as the result of a task, and each batch inside a tuple, which joblib does
     not scatter: the scheduler then holds all it needs to redo a dead worker's share.
     """
-    client = getattr(get_active_backend()[0], "client", None)
+    client = _dask_client()
     shared: Any = quantifier if client is None else client.submit(copy, quantifier, pure=False)
     # The batched method spends its time in BLAS and LAPACK, which release the interpreter.
     prefer = "threads" if quantifier.reader.batch_cells else "processes"
@@ -49,7 +55,9 @@ def run(
     quantifier: Quantifier, X: Array, detail: Detail, n_jobs: int | None, progress: bool
 ) -> Results:
     """Quantify each unknown on its own, holding one batch for each worker in memory."""
-    size = max(1, min(quantifier.reader.batch_cells // X[0].size, _LARGEST_BATCH))
+    cells = quantifier.reader.batch_cells
+    cells = min(cells, _CELLS_FOR_DASK) if _dask_client() else cells
+    size = max(1, min(cells // X[0].size, _LARGEST_BATCH))
     batches = (X[start : start + size] for start in range(0, len(X), size))
     parts: Iterable[Results]
     with blas_threads():

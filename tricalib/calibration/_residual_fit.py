@@ -63,28 +63,29 @@ class RankFit(Stack):
 
 
 def reduce(X: Array, reference: Reference, spare: int) -> tuple[Cores, Array, Array]:
-    """Cores on the standards' profiles and each unknown's ``spare`` strongest other spectra."""
+    """Cores on the standards' profiles and each unknown's ``spare`` strongest other spectra.
+
+    It also returns the mode 2 bases, and the matrices whose QR factors are the mode 1 bases.
+    """
     m, _, J = X.shape
-    span_a, span_b = np.linalg.qr(reference.A)[0], np.linalg.qr(reference.B)[0]
+    (span_a, A), span_b = np.linalg.qr(reference.A), np.linalg.qr(reference.B)[0]
     V = np.broadcast_to(span_b, (m, *span_b.shape))
+    beside = (reference.A.T @ X).mT  # the spectra of whatever overlaps the profiles
     if spare := min(spare, J - span_b.shape[1]):
-        other = np.random.default_rng(0).standard_normal((J, spare))
-        other -= span_b @ (span_b.T @ other)
-        for step in range(3):
-            other = ((X @ other).mT @ X).mT
-            other -= span_b @ (span_b.T @ other)
-            if step < 2:
-                other = np.linalg.qr(other)[0]
+        random = np.random.default_rng(0).standard_normal((J, spare))
+        # Subspace iteration, from those spectra mixed at random and a little of all others.
+        other = beside @ np.resize(random, (beside.shape[2], spare))
+        other = unit_columns(without(span_b, other)) + 0.1 * unit_columns(without(span_b, random))
+        other = np.linalg.qr(without(span_b, X.mT @ (X @ other)))[0]
+        other = without(span_b, X.mT @ (X @ other))
         V = np.linalg.qr(np.concatenate([V, other], axis=2))[0]
-    Y = X @ V
-    first = np.broadcast_to(span_a, (m, *span_a.shape))
-    U, triangle = np.linalg.qr(np.concatenate([first, Y], axis=2))
-    core = np.ascontiguousarray(triangle[:, :, span_a.shape[1] :])
+    columns = np.concatenate([np.broadcast_to(span_a, (m, *span_a.shape)), X @ V], axis=2)
+    on_span, core = np.split(np.linalg.qr(columns, mode="r"), [span_a.shape[1]], axis=2)
     total = np.vecdot(X.reshape(m, -1), X.reshape(m, -1))
     outside = np.maximum(total - (core**2).sum(axis=(1, 2)), 0)
-    missed = without(V, (reference.A.T @ X).mT)
-    A, B = U.mT @ reference.A, V.mT @ reference.B
-    return Cores(core, A, B, total, outside, missed.mT @ missed), U, V
+    missed = without(V, beside)
+    cores = Cores(core.copy(), on_span @ A, V.mT @ reference.B, total, outside, missed.mT @ missed)
+    return cores, columns, V
 
 
 def without(basis: Array, profiles: Array) -> Array:
