@@ -8,7 +8,7 @@ crawls.
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError, lapack
 
 from tricalib._typing import Array
 from tricalib.algebra._constrained import nnls
@@ -124,11 +124,15 @@ class Linearisation:
     def _solve(self, rhs: Array, damping: float) -> Array:
         if not len(rhs):
             return rhs
-        factor = cho_factor(self._damped(damping), overwrite_a=True, check_finite=False)
-        return cho_solve(factor, rhs, check_finite=False)
+        _, solution, failed = lapack.dposv(self._damped(damping).T, rhs, overwrite_a=True)
+        if failed:
+            raise LinAlgError("The damped normal equations are not positive definite.")
+        return solution
 
     def _damped(self, damping: float) -> Array:
-        return self.hessian + damping * np.eye(len(self.hessian))
+        system = self.hessian.copy()
+        system.flat[:: len(system) + 1] += damping
+        return system
 
     def _step(self, damping: float) -> Array:
         """The minimum of the damped quadratic model that keeps non-negative entries so."""

@@ -46,6 +46,8 @@ class Layout:
         self._roles, self._non_negative = roles[order], blocks[0].non_negative[-1, order]
         self._blocks = (*blocks[1:CORE], blocks[CORE].take(order))
         self.most_interferents = most = int(np.sum(roles == _INTERFERENT))
+        self.has_background = bool(np.any(roles == _BACKGROUND))
+        self.has_fixed_profiles = not all(block.free.all() for block in blocks[1:CORE])
         self.usual_count = min(most, 1) if self.is_preset else most
         self.analyte_columns = [int(np.argmax(self._roles == n)) for n in range(n_analytes)]
 

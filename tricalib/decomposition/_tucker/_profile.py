@@ -164,13 +164,14 @@ def _scans(problem: Problem, fit: Fit, places: list[Place], residuals: Residuals
     system = Linearisation(view.data, view.blocks, model)
     offset = fit.loss - view.data.loss(model)
     sizes = np.linalg.norm(responses(fit.model), axis=(1, 2))
-    scans = []
+    scans, idle = [], residuals.idle_gain(problem.ranks)
     for place in places:
         influence = system.influence(*place)
         for axis, basis in view.bases.items():
             influence = multiply(influence, basis, axis)
         variance = residuals.variance_along(influence)
         std = float(np.sqrt(variance) * np.linalg.norm(influence))
+        variance = max(variance, idle / _Z**2)
         sample = np.linalg.norm(filled(problem.data, fit.model)[place[0]])
         most = sample / sizes[place[1]] if sizes[place[1]] else 0.0
         estimate = model[0][place]

@@ -67,9 +67,14 @@ class Quantifier:
     ) -> None:
         self.layout, self.standards, self.settings = layout, standards, settings
         self.concentrations = concentrations
-        self.amounts = _anchored(concentrations)
+        self.amounts = _amounts(concentrations, layout.has_background)
         self.identifiability = examine(self._blocks(1, layout.usual_count))
         self._check_unique(1, layout.usual_count)
+        if layout.has_background and not (layout.has_fixed_profiles or np.ptp(concentrations)):
+            raise ValueError(
+                "With standards of one level, nothing tells the analyte from the other compounds "
+                "that the structure puts in them. Add a second level, or fix a profile."
+            )
         self._quick = settings._replace(strategy="gauss_newton")
         alone = self._trial(standards[:0], 0, self._quick)
         self._alone = alone.fit
@@ -133,6 +138,13 @@ class Quantifier:
         return trial._replace(fit=solve(trial.problem, self.settings))
 
     def _outcome(self, trial: _Trial) -> Outcome:
+        fit, profiles = self._profiles(trial)
+        problem, count = trial.problem, trial.n_interferents
+        misfit = self._misfit(trial, lenient=True) > 1
+        overdrawn = count > 0 and self._overdrawn(problem, fit.model)
+        return Outcome(fit, problem.blocks, count, profiles, misfit, overdrawn)
+
+    def _profiles(self, trial: _Trial) -> tuple[Fit, dict[Place, LossProfile]]:
         problem, fit, count = trial
         first, columns = len(self.standards), self.layout.analyte_columns
         keys = list(np.ndindex(len(problem.data.X) - first, len(columns)))
@@ -144,9 +156,7 @@ class Quantifier:
             levels = self.concentrations[:, analyte]
             slope = float(levels @ fit.model[0][:first, place[1]] / (levels @ levels))
             profiles[unknown, analyte] = in_units(found[place], slope)
-        misfit = self._misfit(trial, lenient=True) > 1
-        overdrawn = count > 0 and self._overdrawn(problem, fit.model)
-        return Outcome(fit, problem.blocks, count, profiles, misfit, overdrawn)
+        return fit, profiles
 
     def _overdrawn(self, problem: Problem, model: Model) -> bool:
         """Systematic residuals can hide an interferent, whose signal then goes to the analyte."""
@@ -189,16 +199,16 @@ class Quantifier:
                 rows = np.flatnonzero(np.arange(X.shape[axis]) % n_blinds != blind)
                 blocks[axis], kept = blocks[axis].take(rows), kept.take(rows, axis)
             problem = Problem(kept, tuple(blocks))
-            outcome = self._outcome(_Trial(problem, solve(problem, self.settings), count))
-            estimates.append([profile.estimate for profile in outcome.profiles.values()])
+            _, profiles = self._profiles(_Trial(problem, solve(problem, self.settings), count))
+            estimates.append([profile.estimate for profile in profiles.values()])
         return np.array(estimates)
 
 
-def _anchored(concentrations: Array) -> Array:
+def _amounts(concentrations: Array, background: bool) -> Array:
     """The standards' pattern: one standard an analyte is fixed, to set the scales.
 
     The others are free, so that an error in making one up shows on the calibration line and does
-    not bend the profiles.
+    not bend the profiles. Beside a background all are fixed, or the two could change places.
     """
     largest = np.abs(concentrations).max(axis=0)
     relative = concentrations / np.where(largest > 0, largest, 1)
@@ -208,6 +218,8 @@ def _anchored(concentrations: Array) -> Array:
             "The standards do not tell the analytes apart: one is absent from all of them, or "
             "their concentrations vary together. Add a pure standard of each analyte."
         )
+    if background:
+        return relative
     anchors = qr(relative.T, mode="r", pivoting=True)[1][:n_analytes]
     amounts = np.full(relative.shape, np.nan)
     amounts[anchors] = relative[anchors]

@@ -47,6 +47,21 @@ class Residuals:
             share *= 1 - power @ absorbed / power.sum()
         return float(np.clip(share, 1 / self.cells, self.freedom / self.cells))
 
+    def idle_gain(self, ranks: list[int]) -> float:
+        """What the model gains by fitting noise with a profile that the data do not hold.
+
+        It is zero if all stand clear of the noise, as uniqueness needs (Result 1). Otherwise
+        differences in loss up to this size depend on the noise alone, and show nothing.
+        """
+        fitted, gain = rebuild(self._model), 0.0
+        for axis in (1, 2):
+            matrix = unfold(fitted, axis)
+            values = np.linalg.svd(matrix, compute_uv=False)[: ranks[axis]]
+            edge = np.sqrt(self.loss / self.freedom) * noise_edge(*fitted.shape[1:])
+            if values[-1] <= 1.25 * edge:
+                gain = edge**2
+        return gain
+
     def variance_along(self, influence: Array) -> float:
         """The variance that the errors have along one direction in the space of the data.
 

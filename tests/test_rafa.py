@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from tests.contract import assert_stock_checks
+from tricalib import RAFA
+from tricalib.datasets import make_fia_study, make_hplc_dad, make_sensor_study
+from tricalib.exceptions import CalibrationWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def test_stock_checks():
+    assert_stock_checks(RAFA(1, sample_shape=(-1, 1)))
+
+
+@pytest.mark.parametrize("make", [make_sensor_study, make_fia_study])
+@pytest.mark.parametrize("n_interferents", [0, 1, 2])
+def test_exact_without_noise(make, n_interferents):
+    study = make(1, n_interferents, noise=0, random_state=1)
+    found = RAFA().fit(study.standards, study.concentrations).predict(study.unknowns)
+    assert_allclose(found, study.true_concentrations, rtol=1e-5)
+
+
+def test_several_trilinear_analytes():
+    study = make_hplc_dad(2, 1, noise=0.001, random_state=0)
+    found = RAFA().fit(study.standards, study.concentrations).predict(study.unknowns)
+    assert_allclose(found, study.true_concentrations, atol=0.02)
+
+
+def test_an_absent_analyte_and_a_blank_read_zero():
+    study = make_sensor_study(noise=1e-5, concentration_range=(0, 0), random_state=0)
+    unknowns = [study.unknowns[0], 0 * study.unknowns[0]]
+    assert_allclose(RAFA().fit(study.standards, [1]).predict(unknowns), 0, atol=0.005)
+
+
+@given(st.integers(-9, 9), st.integers(-9, 9))
+def test_units(signal, concentration):
+    study = make_sensor_study(n_unknowns=1, noise=1e-4, random_state=2)
+    plain = RAFA().fit(study.standards, [1]).predict(study.unknowns)
+    model = RAFA().fit(study.standards * 10.0**signal, [10.0**concentration])
+    found = model.predict(study.unknowns * 10.0**signal)
+    assert_allclose(found / 10.0**concentration, plain, rtol=1e-5)
+
+
+def test_the_papers_value_comes_with_a_warning(real):
+    fia = real("fia")
+    model = RAFA().fit(fia["X_standards"][[1]].mT, [0.15])
+    with pytest.warns(CalibrationWarning, match=r"unknowns \[0\]"):
+        assert model.predict(fia["X"][[8]].mT) == pytest.approx(0.081, abs=0.003)
+
+
+def test_bad_input():
+    X = make_sensor_study(n_standards=2, random_state=0).standards
+    with pytest.raises(ValueError, match="vary together"):
+        RAFA().fit(X, [[1, 2], [2, 4]])
+    with pytest.raises(ValueError, match="n_components=99"):
+        RAFA(99).fit(X, [1, 2])
+    with pytest.raises(ValueError, match="2 standards but y has 3"):
+        RAFA().fit(X, [1, 2, 3])
+    with pytest.raises(ValueError, match="all zero"):
+        RAFA().fit(0 * X, [1, 2])
+    with pytest.raises(ValueError, match="NaN"):
+        RAFA().fit(np.where(X == X.max(), np.nan, X), [1, 2])

@@ -1,0 +1,244 @@
+"""ConstrainedTucker3 as a method of the calibrator."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+
+from tests.test_tucker_structure import DIAGONAL, FIA, PAIR, SENSOR, core_of
+from tricalib import ConstrainedTucker3, SecondOrderCalibrator, TuckerStructure
+from tricalib.datasets import make_fia_study, make_hplc_dad, make_sensor_study
+from tricalib.exceptions import CalibrationWarning
+
+nan = np.nan
+PRESETS = [("shared_end_product", make_sensor_study), ("acid_base", make_fia_study)]
+pytestmark = pytest.mark.filterwarnings("ignore::tricalib.exceptions.CalibrationWarning")
+
+
+def calibrated(structure, study, **options):
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3(structure), **options)
+    return calibrator.fit(study.standards, study.concentrations)
+
+
+def prepared(structure, study):
+    return ConstrainedTucker3(structure).fit_standards(study.standards, study.concentrations)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sensor_from_one_standard(seed):
+    study = make_sensor_study(noise=0.001, concentration_range=(0.4, 2), random_state=seed)
+    result = calibrated("shared_end_product", study).analyze(study.unknowns)
+    assert_allclose(result.concentration, study.true_concentrations, rtol=0.05)
+    assert np.all(result.n_interferents == 1) and "The loss" not in str(result.flags)
+
+
+@pytest.mark.parametrize(("name", "make"), PRESETS)
+@pytest.mark.parametrize(("n_analytes", "n_interferents"), [(1, 0), (1, 2), (2, 1)])
+def test_any_number_of_compounds(name, make, n_analytes, n_interferents):
+    study = make(
+        n_analytes, n_interferents, n_standards=3, n_unknowns=1, noise=1e-5, random_state=0
+    )
+    result = calibrated(name, study).analyze(study.unknowns)
+    assert_allclose(result.concentration, study.true_concentrations, rtol=0.02)
+    assert result.n_interferents.tolist() == [n_interferents]
+
+
+def test_blanks_replicates_pipetting_errors_and_units():
+    study = make_fia_study(n_unknowns=2, noise=0, random_state=0)
+    levels, made = np.array([0, 0.5, 1, 1]), np.array([0, 0.51, 0.98, 1.02])
+    X = np.concatenate([made[:, None, None] * study.standards, study.unknowns])
+    X = 1e-9 * (X + 0.001 * np.random.default_rng(0).normal(size=X.shape))
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3("acid_base")).fit(X[:4], levels * 1e-6)
+    assert_allclose(calibrator.predict(X[4:]), [0.2e-6, 1e-6], rtol=0.02)
+    assert calibrator.estimator_.loss_profile(X[5]).estimate == pytest.approx(1e-6, rel=0.02)
+    assert_allclose(calibrator.predict([X[0], 0 * X[0]]), 0, atol=1e-8)
+
+
+def test_pooled_unknowns():
+    study = make_sensor_study(n_unknowns=3, random_state=0)
+    resolution = prepared("shared_end_product", study).resolve(study.unknowns, None)
+    signal = resolution.scores[:, resolution.owners == 0].sum(axis=1)
+    assert_allclose(signal[1:] / signal[0], study.true_concentrations[:, 0], rtol=0.02)
+    trilinear = np.einsum("kn,in,jn->kij", resolution.scores, *resolution.loadings)
+    assert_allclose(trilinear, resolution.fitted, atol=1e-10)
+
+
+@pytest.mark.parametrize("n_interferents", ["auto", 0, 1])
+@pytest.mark.parametrize("samples", [[[0, 1], [1, nan]], [[0, 1], [0, 0.1], [nan, nan]]])
+def test_an_own_structure_with_and_without_its_interferent(samples, n_interferents):
+    study = make_fia_study(n_standards=2, n_unknowns=1, shape=(24, 24), random_state=0)
+    pure = make_fia_study(n_standards=2, n_unknowns=1, shape=(24, 24), noise=0, random_state=0)
+    noise = study.noise * np.random.default_rng(1).normal(size=(24, 24))
+    calibrator = calibrated(TuckerStructure(FIA, samples), study, n_interferents=n_interferents)
+    result = calibrator.analyze([study.unknowns[0], 0.6 * pure.standards.max(axis=0) + noise])
+    assert_allclose(result.concentration[:, 0], [0.2, 0.6], rtol=0.03)
+    assert result.n_interferents.tolist() == [1, 0]
+
+
+def test_own_structures_with_several_columns_in_the_standards():
+    study = make_hplc_dad(2, 1, n_standards=4, n_unknowns=1, noise=0.001, random_state=0)
+    found = calibrated(TuckerStructure(DIAGONAL), study).predict(study.unknowns)
+    assert_allclose(found, study.true_concentrations, rtol=0.02)
+    background = TuckerStructure(DIAGONAL, [[1, nan, 0], [nan, nan, 1]])
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3(background))
+    found = calibrator.fit(study.standards, study.concentrations[:, 0]).predict(study.unknowns)
+    assert_allclose(found, study.true_concentrations[:, 0], rtol=0.02)
+    with pytest.raises(ValueError, match="standards of one level"):
+        calibrator.fit(study.standards[:1], [1])
+
+
+def test_an_analyte_may_own_two_columns():
+    study = make_sensor_study(n_standards=2, n_unknowns=1, random_state=0)
+    core = core_of((3, 4, 3), (0, 0, 0), (1, 1, 1), (2, 2, 2), (2, 3, 1))
+    structure = TuckerStructure(core, [[1, 1, 0], [nan, nan, 1]], equal=[[(0, 1, 0), (0, 1, 1)]])
+    assert calibrated(structure, study).predict(study.unknowns) == pytest.approx(0.4, rel=0.02)
+
+
+def test_too_few_interferents_are_reported():
+    study = make_fia_study(n_unknowns=1, random_state=0)
+    with pytest.warns(CalibrationWarning, match="far worse than the standards"):
+        calibrated("acid_base", study, n_interferents=0).predict(study.unknowns)
+
+
+def test_grid_search():
+    study = make_fia_study(n_standards=4, n_unknowns=1, shape=(20, 20), random_state=0)
+    grid = {"estimator__structure": ["acid_base", TuckerStructure(DIAGONAL[:2, :2, :2], PAIR)]}
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3())
+    search = GridSearchCV(
+        calibrator, grid, scoring="neg_root_mean_squared_error", cv=2, error_score="raise"
+    )
+    search.fit(study.standards, study.concentrations)
+    assert np.all(search.cv_results_["mean_test_score"] > -0.01)
+    copy = pickle.loads(pickle.dumps(search.best_estimator_))
+    assert_array_equal(copy.predict(study.unknowns), search.predict(study.unknowns))
+
+
+@pytest.mark.parametrize(
+    ("structure", "message"),
+    [
+        (None, "not unique in plain Tucker3"),
+        (TuckerStructure(np.full((2, 2, 2), nan)), "analyte 0 is not unique"),
+        (
+            TuckerStructure(core_of((2, 1, 2), (0, 0, 0), (1, 0, 1)), PAIR),
+            "analyte 0 is not unique",
+        ),
+        (TuckerStructure(np.ones((2, 1, 1)), PAIR), "analyte 0 is not unique"),
+        (TuckerStructure(SENSOR, [[0, 0], [nan, 1]]), "0 compound"),
+        (
+            TuckerStructure(SENSOR, [*PAIR, PAIR[1]], equal=[[(0, 1, 0), (0, 2, 0)]]),
+            r"cannot hold samples\[1, 0\] equal to samples\[2, 0\]",
+        ),
+    ],
+)
+def test_refusals(structure, message):
+    with pytest.raises(ValueError, match=message):
+        calibrated(structure, make_sensor_study(random_state=0))
+
+
+def test_bad_requests():
+    study = make_sensor_study(random_state=0)
+    model = prepared(TuckerStructure(SENSOR, PAIR), study)
+    with pytest.raises(ValueError, match="only 1 column"):
+        model.resolve(study.unknowns[:1], 2)
+    with pytest.raises(ValueError, match="one unknown at a time"):
+        model.loss_profile(study.unknowns)
+    with pytest.raises(ValueError, match="analyte must be"):
+        model.loss_profile(study.unknowns[0], 1)
+    with pytest.raises(ValueError, match="n_blinds"):
+        model.jackknife(study.unknowns[0], 99)
+    with pytest.raises(NotFittedError, match="fit_standards"):
+        ConstrainedTucker3("acid_base").loss_profile(study.unknowns[0])
+
+
+def test_the_profile_is_the_loss_at_fixed_concentrations():
+    study = make_sensor_study(n_unknowns=1, shape=(20, 20), noise=0.003, random_state=0)
+    profile = prepared("shared_end_product", study).loss_profile(study.unknowns[0])
+    assert profile.interval[0] < profile.estimate < profile.interval[1] and not profile.flat
+    assert np.ptp(profile.interval) == pytest.approx(2 * 1.96 * profile.std, rel=0.05)
+    point = profile.loss.argmin() + 2
+    fixed = TuckerStructure(SENSOR, [[1, 0], [profile.concentrations[point], 1]])
+    rise = ConstrainedTucker3(fixed).fit(study.X).loss_ - profile.loss.min()
+    assert profile.loss[point] - profile.loss.min() == pytest.approx(rise, rel=0.05)
+
+
+@pytest.mark.parametrize("smoothness", [0, 2])
+def test_the_standard_error_matches_the_scatter(smoothness):
+    study = make_fia_study(n_unknowns=1, shape=(24, 24), noise=0, random_state=0)
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(16):
+        X = study.X + gaussian_filter(
+            0.002 * rng.normal(size=study.X.shape), (0, smoothness, smoothness)
+        )
+        model = ConstrainedTucker3("acid_base", n_starts=1).fit_standards(X[:1], [1])
+        profile = model.loss_profile(X[1], n_interferents=1)
+        scores.append((profile.estimate - 0.2) / profile.std)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.001])
+def test_an_interferent_with_the_analytes_pka_gives_a_flat_loss(noise):
+    study = make_fia_study(n_unknowns=1, noise=0, random_state=0)
+    A, B = study.loadings
+    X = np.einsum("kn,in,jn->kij", study.scores, A[:, [0, 1, 0, 1]], B)
+    X += noise * np.random.default_rng(0).normal(size=X.shape)
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3("acid_base")).fit(X[:1], [1])
+    with pytest.warns(CalibrationWarning, match="flat"):
+        calibrator.predict(X[1:])
+
+
+def test_the_jackknife_spreads_with_the_noise():
+    spreads = []
+    for noise in (1e-4, 1e-3):
+        study = make_sensor_study(n_unknowns=1, noise=noise, random_state=0)
+        estimates = prepared("shared_end_product", study).jackknife(study.unknowns[0], 4)
+        assert_allclose(estimates, np.full((4, 1), 0.4), rtol=0.02)
+        spreads.append(estimates.std())
+    assert spreads[1] / spreads[0] == pytest.approx(10, rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def fia(real):
+    data = real("fia")
+    calibrators = [
+        SecondOrderCalibrator(ConstrainedTucker3("acid_base")).fit([standard.T], [level])
+        for standard, level in zip(data["X_standards"], data["y_standards"].diagonal(), strict=True)
+    ]
+    return calibrators, data["X"].mT, data["y"]
+
+
+def read(calibrator, unknown):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CalibrationWarning)
+        found, std = calibrator.predict([unknown], return_std=True)
+    return found[0], std[0], bool(caught)
+
+
+def test_the_twelve_binary_mixtures(fia):
+    calibrators, X, y = fia
+    pairs = [(k, a) for k, a in np.argwhere(y > 0) if np.count_nonzero(y[k]) == 2]
+    found, std, _ = np.transpose([read(calibrators[a], X[k]) for k, a in pairs])
+    truth = y[tuple(np.transpose(pairs))]
+    errors = np.abs(found / truth - 1)
+    assert len(pairs) == 12 and np.median(errors) <= 0.14 and errors.max() <= 0.25
+    assert np.all(np.abs(found - truth) < 3 * std)
+
+
+def test_ternary_mixtures_are_right_or_warned_of(fia):
+    calibrators, X, y = fia
+    for k in np.flatnonzero(y.all(axis=1)):
+        for calibrator, truth in zip(calibrators, y[k], strict=True):
+            found, _, warned = read(calibrator, X[k])
+            assert warned or found == pytest.approx(truth, rel=0.25)
+
+
+def test_a_second_minimum_is_found(fia):
+    calibrators, X, _ = fia
+    profile = calibrators[1].estimator_.loss_profile(X[7])
+    assert profile.flat and profile.second_minimum > 1.5 * profile.estimate
+    with pytest.warns(CalibrationWarning, match="second minimum"):
+        calibrators[1].predict(X[[7]])
