@@ -156,13 +156,17 @@ def congruences():
 def swatld_iterations():
     rows = []
     for noise, paper in ((0.001, 116), (0.005, 89), (0.01, 72), (0.02, 70)):
-        arrays = [make_collinear_study(noise=noise, random_state=seed).X for seed in range(25)]
+        arrays = [make_collinear_study(noise=noise, random_state=seed).X for seed in range(50)]
         row = [noise, paper]
         for init in ("random", "direct"):
-            counts = [SWATLD(3, init=init, n_init=1).fit(X).n_iter_ for X in arrays]
-            row.append(f"{np.mean(counts):.0f} ({max(counts)})")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                counts = np.array([SWATLD(3, init=init, n_init=1).fit(X).n_iter_ for X in arrays])
+            row.append(f"{np.median(counts):.0f} ({np.sum(counts > 172)})")
         rows.append(row)
-    return Table("swatld-iterations", ["Noise", "Paper", "Random start", "Direct start"], rows)
+    return Table(
+        "swatld-iterations", ["Noise", "Paper's mean", "Random start", "Direct start"], rows
+    )
 
 
 TABLES = [simulated, measured, untuned, congruences, swatld_iterations]

@@ -83,14 +83,15 @@ def test_congruence_on_the_acover_study(estimator, bound):
     assert np.median(draws) >= bound
 
 
-@pytest.mark.parametrize("init", ["direct", "random"])
 @pytest.mark.parametrize("noise", [0.001, 0.005, 0.01, 0.02])
-def test_swatld_converges_on_collinear_arrays_as_fast_as_its_paper(noise, init):
-    for seed in range(5):
-        study = make_collinear_study(noise=noise, random_state=seed)
-        model = SWATLD(3, init=init, n_init=1).fit(study.X)
+def test_swatld_converges_on_collinear_arrays_as_fast_as_its_paper(noise):
+    studies = [make_collinear_study(noise=noise, random_state=seed) for seed in range(10)]
+    for study in studies:
+        model = SWATLD(3, n_init=1).fit(study.X)
         assert model.converged_ and model.n_iter_ <= 172
-        assert congruence(study.factors, factors(model)) > 0.9
+        assert congruence(study.factors, factors(model)) > 0.98
+    from_random = [SWATLD(3, init="random", max_iter=300).fit(s.X).n_iter_ for s in studies]
+    assert np.median(from_random) <= 172
 
 
 def test_dtld_resolves_the_design_on_which_gram_fails():

@@ -8,13 +8,14 @@ import numpy as np
 from tricalib._typing import Array, Loadings, SampleShape
 from tricalib._validation import check_option
 from tricalib.algebra._compression import Compressed, row_space, unfold
-from tricalib.algebra._contractions import combine, least_squares_scores
+from tricalib.algebra._contractions import combine, inverse_gram, least_squares_scores
 from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._pencil import diagonalise
 from tricalib.decomposition._base import Solution
 from tricalib.decomposition._trilinear import FullRankMethod
 
 _MAX_SWEEPS = 500
+_PAIRS = 4
 
 
 def _tucker1(R: Array, N: int) -> tuple[Array, Array]:
@@ -65,15 +66,25 @@ def _mixing(G: Array, A: Array, B: Array, noise: float) -> float:
 
 
 def _two_columns(weights: Array) -> Array:
-    return np.pad(weights, ((0, 0), (0, 2 - weights.shape[1])))
+    return np.pad(weights, ((0, 0), (0, max(2 - weights.shape[1], 0))))
 
 
 def solve_directly(R: Array, N: int) -> tuple[Loadings, float]:
-    """Profiles to start another method from, and the share of ``R`` outside their span."""
+    """Profiles to start another method from, and the share of ``R`` outside their span.
+
+    Any one pair of matrices may have close eigenvalues, so the best of several pairs is taken.
+    """
     U, V = _tucker1(R, N)
     inside = U.T @ R @ V
-    pencil = diagonalise(*combine(inside, _two_columns(row_space(unfold(inside, 0), 2))))
-    return (U @ pencil.A, V @ pencil.B), 1 - float(np.vdot(inside, inside))
+    leading = _two_columns(row_space(unfold(inside, 0), max(N, 2)))
+    others = np.random.default_rng(0).standard_normal((_PAIRS - 1, leading.shape[1], 2))
+    pairs = [leading[:, :2], *(leading @ others if leading.shape[1] > 2 else ())]
+    pencils = [diagonalise(*combine(inside, weights)) for weights in pairs]
+    A, B = (unit_columns(np.array([pencil[mode] for pencil in pencils])) for mode in (0, 1))
+    products = ((inside @ B[:, None]) * A[:, None]).sum(axis=2)
+    explained = products @ inverse_gram((A.mT @ A) * (B.mT @ B)) * products
+    best = np.argmax(explained.sum(axis=(1, 2)))
+    return (U @ A[best], V @ B[best]), 1 - float(np.vdot(inside, inside))
 
 
 class DTLD(FullRankMethod):
