@@ -69,13 +69,13 @@ def solvers():
 def random_designs():
     rows = []
     for snr, level in LEVELS.items():
-        runs = [
-            make_single_run(n, snr=snr, n_wavelengths=J, random_state=[n, J, draw])
-            for n in range(2, 9)
-            for J in (50, 300)
-            for draw in range(3)
-        ]
-        for solver in SOLVERS:
+        for solver, draws in zip(SOLVERS, (10, 2), strict=True):
+            runs = [
+                make_single_run(n, snr=snr, n_wavelengths=J, random_state=[n, J, draw])
+                for n in range(2, 9)
+                for J in (50, 300)
+                for draw in range(draws)
+            ]
             fits = [_fit(GRCM(solver=solver, random_state=0), run.X) for run in runs]
             misses = np.array([_worst_miss(r, fit[0]) for r, fit in zip(runs, fits, strict=True)])
             warned = np.array([fit[1] for fit in fits])

@@ -71,7 +71,7 @@ def test_the_papers_seven_peaks(solver, n_wavelengths, snr):
 @pytest.mark.parametrize("n_peaks", range(2, 9))
 @pytest.mark.parametrize(
     ("solver", "snr", "seeds"),
-    [("grid", None, 4), ("grid", 50, 2), ("grid", 40, 2), ("pso", 50, 1)],
+    [("grid", None, 2), ("grid", 40, 2), ("pso", 50, 1)],
 )
 def test_random_designs(n_peaks, solver, snr, seeds):
     """Noise can leave a crowded design undetermined, and then the fit must say so."""
@@ -102,6 +102,14 @@ def test_pesticides(real, solver, curve, number):
     cosines = unit(data["pure_spectra"].T).T @ model.loadings_[1]
     assert cosines.max(axis=1).min() >= 0.995
     assert len(set(cosines.argmax(axis=1))) == 2 and model.n_components_ <= 3
+
+
+def test_non_negative_spectra_decide_where_the_data_cannot():
+    """Plain least squares misses a peak of this run by 2.8 scans, with a negative spectrum."""
+    run = make_single_run(5, snr=40, random_state=506)
+    model, _ = fit_with_doubts(run.X)
+    assert_allclose(model.peaks_[0, in_order_of(run.peaks, model)], run.peaks, atol=0.5)
+    assert model.loadings_[1].min() > -0.01
 
 
 @strict

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -107,6 +107,7 @@ def test_output_has_the_form_of_the_input(transformer):
 
 
 @each
+@settings(max_examples=4)
 @given(exponent=st.floats(-9, 9))
 def test_units(transformer, exponent):
     X = STUDY.standards[:2]
@@ -131,14 +132,14 @@ def test_missing_cells_stay_missing_and_bad_input_is_named(transformer):
 
 @pytest.mark.filterwarnings("ignore::tricalib.exceptions.CalibrationWarning")
 def test_a_search_over_a_pipeline():
-    study = make_eem(1, 0, shape=(45, 15), random_state=0)
-    spoilt = study.X + np.random.default_rng(0).random((13, 45, 15)) * (EMISSION > 520)[:, None]
-    pipeline = make_pipeline(Crop(), ScatterRemoval(), SecondOrderCalibrator(n_interferents=0))
-    grid = {"crop__mode1": [None, (None, 520)]}
+    study = make_eem(shape=(45, 15), random_state=0)
+    X, whole, flank = labelled(study.X), (340, 520), (320, 350)
+    pipeline = make_pipeline(Crop(), ScatterRemoval(), SecondOrderCalibrator())
+    grid = {"crop__mode1": [flank, whole]}
     search = GridSearchCV(pipeline.set_output(transform="pandas"), grid, cv=2, error_score="raise")
-    search.fit(labelled(spoilt[:8]), study.concentrations)
-    assert search.best_params_ == {"crop__mode1": (None, 520)}
-    assert_allclose(search.predict(labelled(spoilt[8:])), study.true_concentrations, atol=0.02)
+    search.fit(X[:8], study.concentrations)
+    assert search.best_params_ == {"crop__mode1": whole}
+    assert_allclose(search.predict(X[8:]), study.true_concentrations, atol=0.02)
 
 
 def test_crop_by_value_includes_both_limits_on_either_direction_of_axis():

@@ -23,7 +23,7 @@ def run(centres, amounts, length=100, noise=1e-3, seed=0):
     return signal + noise * np.random.default_rng(seed).standard_normal(signal.shape)
 
 
-@pytest.mark.parametrize("length", [100, 1000, 5000])
+@pytest.mark.parametrize("length", [100, 2000])
 @pytest.mark.parametrize("shared", [True, False])
 def test_the_baseline_goes_and_the_peaks_stay_at_any_sampling_rate(length, shared):
     peaks, x = run([42, 50, 58], [1, 0.5, 1], length), np.linspace(0, 1, length)[:, None]

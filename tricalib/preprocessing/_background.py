@@ -45,6 +45,7 @@ class BlankSubtraction(SampleTransformer):
     array([0., 2., 4.])
     """
 
+    blank_: Array | None
     __metadata_request__fit = __metadata_request__transform = {"blank": True}  # noqa: RUF012
 
     def __init__(
@@ -63,7 +64,7 @@ class BlankSubtraction(SampleTransformer):
 
     def _fit(self, samples: Array, X: Any, y: Any) -> None:
         self.axes_ = self._coordinates(X)
-        self.blank_: Array | None = None
+        self.blank_ = None
 
     def fit_transform(self, X: ArrayLike, y: Any = None, blank: Any = None) -> Any:
         """Fit, then transform the same samples."""
@@ -76,7 +77,7 @@ class BlankSubtraction(SampleTransformer):
         if blank is None and stored is not None and np.isscalar(stored):
             stored = np.full(self.sample_shape_, stored)
         blanks = per_sample("blank", blank, stored, 2, X, len(samples))
-        source = stored if blank is None else blank
+        source: Any = stored if blank is None else blank
         swapped = [axis.name for axis in (self.sample_axes_ or ())[::-1]]
         if is_labelled(source) and list(source.dims[-2:]) == swapped:
             raise ValueError("The blank's axes are transposed from the samples'. Swap them.")

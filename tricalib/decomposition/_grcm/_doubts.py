@@ -1,6 +1,7 @@
 """Reasons to distrust a resolved run, each a sentence with a remedy."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
@@ -28,7 +29,7 @@ def _present(curves: Curves, model: Model, runs: Array, noise: Array) -> Array:
     return sizes > np.maximum(8 * noise, misfit / 2)[:, None]
 
 
-def _listed(flags: Array) -> str:
+def _listed(flags: ArrayLike) -> str:
     numbers = np.flatnonzero(flags)
     return ", ".join(map(str, numbers[:8])) + (" and others" if len(numbers) > 8 else "")
 
@@ -86,7 +87,7 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
     sizes = np.maximum(sizes, np.median(sizes * scale) / scale)  # a blank's misfit does no harm
     missed = _unexplained(residual, model.spectra, noise, sizes)
     if missed.any():
-        scan = np.argmax(np.sum(residual[missed][0] ** 2, axis=1))
+        scan = int(np.argmax(np.sum(residual[missed][0] ** 2, axis=1)))
         doubts.append(
             f"The peaks leave signal unexplained in run {_listed(missed)}, most of all near scan "
             f"{scan}. It may be a further compound, a peak at the window's edge, baseline or "
@@ -106,8 +107,9 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
     if len(runs) == 1 and model.areas.size:
         loose = _looseness(curves, model, effective_noise(residual, noise)[0])
         if loose.max() > _LOOSE:
+            scan = round(model.peaks[0, loose.argmax(), 0])
             doubts.append(
-                f"The run barely fixes the peak near scan {round(model.peaks[0, loose.argmax(), 0])}: "
+                f"The run barely fixes the peak near scan {scan}: "
                 f"its area and spectrum are uncertain by {min(loose.max(), 1):.0%} or more. Add "
                 "runs with other proportions, or improve the separation."
             )
@@ -121,6 +123,19 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
             "spectra. Use PARAFAC, or improve the chromatography."
         )
     return doubts
+
+
+def _room_to_hide(curves: Curves, model: Model, prior: Prior, noise: Array) -> Array:
+    """The area of each known compound that could be part of an interferent with its very peak."""
+    M = len(prior.peaks)
+    peaks, known = model.peaks[0, M:], model.spectra[:, :M]
+    offsets = np.abs(peaks - prior.peaks[:, None]) / prior.spread[:, None]
+    alike = np.all(offsets[..., curves.in_scans] < 1, axis=-1)
+    slack = 4 * noise / np.linalg.norm(curves(peaks), axis=1)
+    signals = model.spectra[:, M:] * model.areas[0, M:] + slack
+    strong = np.where(known > 0.1 * known.max(axis=0), known, np.nan)
+    room = np.fmin.reduce(signals[:, None] / strong[..., None])  # before a spectrum turns negative
+    return np.where(alike, room, 0).max(axis=1, initial=0)
 
 
 def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array) -> list[str]:
@@ -162,7 +177,9 @@ def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array
             "The curves fit the unknown too poorly to fix an analyte's area. Try curve='emg', "
             "more interferents, or MCRALS."
         )
-    if np.any((overlap > 0.9) & (gains * noise > tolerated / 3)):
+    absent = np.abs(model.areas[0, :M]) < tolerated
+    hidden = absent & (_room_to_hide(curves, model, prior, noise) > tolerated)
+    if np.any(hidden | ((overlap > 0.9) & (gains * noise > tolerated / 3))):
         doubts.append(
             "An interferent elutes with an analyte in nearly the same peak, so the curves barely "
             "separate them. Improve the chromatography."

@@ -137,7 +137,7 @@ class GRCM(Decomposition):
                 f"n_components={self.n_components} is too many: {X.shape[1]} scans can show at "
                 f"most {most} peaks. Lower it, and check that time is axis 1."
             )
-        vars(self).pop("_standards_fitted", None)
+        self.__dict__.pop("_standards_fitted", None)
         self._seed = int(make_rng(self.random_state).integers(2**63))
         runs, curves = self._prepared(X)
         self._curves = curves
