@@ -39,13 +39,16 @@ class LossProfile:
     concentrations, loss : ndarray
         Ascending trial concentrations, and the sum of squared residuals with all else refitted.
     estimate, std : float
-        The reported concentration and its standard error.
+        The reported concentration and its standard error: the distance to the further end of
+        the interval over 1.96, or more.
     threshold : float
         The loss below which a concentration agrees with the data, at 95 %.
     interval : (float, float)
-        The lowest and the highest concentration that do.
+        The lowest and the highest concentration that do, widened to reach what a rival model of
+        the errors or of the interferents allows.
     flat : bool
-        Whether the interval reaches more than 25 % from the estimate.
+        Whether the data agree with values more than 25 % from the estimate, or near zero with
+        values more than 2.5 % of the strongest standard from it.
     second_minimum : float or None
         The concentration at another minimum below the threshold.
     """
@@ -71,6 +74,13 @@ def in_units(profile: LossProfile, slope: float) -> LossProfile:
         interval=(low / slope, high / slope),
         second_minimum=None if second is None else second / slope,
     )
+
+
+def widened(profile: LossProfile, ends: tuple[float, ...]) -> LossProfile:
+    """The profile with an interval that also holds ``ends``."""
+    low, high = min(*profile.interval, *ends), max(*profile.interval, *ends)
+    reach = max(high - profile.estimate, profile.estimate - low)
+    return replace(profile, interval=(low, high), std=max(profile.std, reach / _Z))
 
 
 def doubts_of(profile: LossProfile, subject: str) -> list[str]:
@@ -226,14 +236,15 @@ def _summary(
             abs(values[other] - values[own]) > _FLAT * scale
         ):
             second = float(values[other])
+    reach = max(high - estimate, estimate - low)
     curvature = np.hypot(min(scan.std, np.ptp(values)), (rivals[0] - rivals[1]) / 2)
     return LossProfile(
         concentrations=values,
         loss=losses,
         estimate=float(estimate),
-        std=float(max(curvature, (high - low) / (2 * _Z))),
+        std=float(max(curvature, reach / _Z)),
         threshold=float(losses.min() + _Z**2 * scan.variance),
         interval=(low, high),
-        flat=bool(max(high - estimate, estimate - low) > _FLAT * scale),
+        flat=bool(reach > _FLAT * scale),
         second_minimum=second,
     )

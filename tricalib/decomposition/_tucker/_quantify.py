@@ -1,6 +1,7 @@
 """A structure laid out over standards and unknowns, and the concentrations that it gives."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from tricalib.decomposition._tucker._profile import (
     assess,
     doubts_of,
     in_units,
+    widened,
 )
 from tricalib.decomposition._tucker._residuals import Residuals, Yardstick
 from tricalib.decomposition._tucker._strategies import SECOND_ORDER, Problem, Settings, solve
@@ -34,11 +36,23 @@ class Outcome(NamedTuple):
     profiles: dict[Place, LossProfile]
     misfit: bool = False
     overdrawn: bool = False
+    simplified: bool = False
+
+    @property
+    def flat(self) -> bool:
+        return any(profile.flat for profile in self.profiles.values())
 
     def doubts(self, subject: Callable[[int, int], str]) -> list[str]:
         """``subject`` names the concentration of an unknown and an analyte."""
         doubts = [d for key, one in self.profiles.items() for d in doubts_of(one, subject(*key))]
-        if self.misfit:
+        if self.simplified:
+            doubts.append(
+                f"With {self.n_interferents} interferent(s) a faint pattern is left: a shift "
+                "between runs, or a further compound that would leave the concentration open. The "
+                "estimate assumes the first and the interval allows for both. Add replicate "
+                "standards, which show how much runs differ, or state n_interferents."
+            )
+        elif self.misfit:
             doubts.append(
                 f"With {self.n_interferents} interferent(s) the model fits an unknown far worse "
                 "than the standards, so the concentration may be biased. Allow more "
@@ -47,8 +61,8 @@ class Outcome(NamedTuple):
         if self.overdrawn:
             doubts.append(
                 "An unknown less its analytes has a negative signal, so a concentration is "
-                "probably too high. A further interferent may hide in the model's misfit. Confirm "
-                "the result by another method."
+                "probably too high. A further interferent may hide in the model's misfit. Take "
+                "the result as an upper limit, and add standards of the other compounds."
             )
         return doubts
 
@@ -120,19 +134,44 @@ class Quantifier:
             return Outcome(self._alone, self._blocks(0, 0), 0, {})
         stated = self.layout.stated_count(n_interferents)
         if stated is None:
-            return self._outcome(self._counted(unknowns, self.layout.most_interferents))
+            outcome = self._outcome(self._counted(unknowns, self.layout.most_interferents))
+            return self._simplest(unknowns, outcome) if outcome.flat else outcome
         if stated > self.layout.usual_count:
             self._check_unique(len(unknowns), stated)
         outcome = self._outcome(self._trial(unknowns, stated, self.settings))
-        if stated and any(profile.flat for profile in outcome.profiles.values()):
-            # An interferent that is not there is free to mimic the analyte.
+        if stated and outcome.flat:
+            # An interferent that is not there is free to mimic the analyte. But one that is can
+            # hide behind the others in systematic residuals.
             fewer = self._counted(unknowns, stated - 1)
-            if self._misfit(fewer) <= 1:
+            residuals = Residuals(fewer.problem.data, fewer.problem.blocks, fewer.fit.model)
+            if self._misfit(fewer) <= 1 and not (fewer.n_interferents and residuals.systematic):
                 return self._outcome(fewer)
         return outcome
 
+    def _simplest(self, unknowns: Array, counted: Outcome) -> Outcome:
+        """Estimate without the interferents that may be no more than a difference between runs.
+
+        A slight shift adds to the rank as a compound does, and a model of it mimics the analyte.
+        The data cannot tell the two apart, so the interval stays that of the counted model.
+        """
+        for count in range(counted.n_interferents):
+            trial = self._trial(unknowns, count, self._quick)
+            if self._yardstick.ratio(trial.problem.data, trial.fit.model, rerun=True) > 1:
+                continue
+            outcome = self._outcome(self._by_strategy(trial))
+            if not (outcome.flat or outcome.overdrawn):
+                profiles = {
+                    key: widened(replace(wide, estimate=own.estimate), own.interval)
+                    for key, own in outcome.profiles.items()
+                    for wide in [counted.profiles[key]]
+                }
+                return outcome._replace(profiles=profiles, simplified=True)
+        return counted
+
     def _counted(self, unknowns: Array, most: int) -> _Trial:
-        trial = self._fewest(unknowns, most)
+        return self._by_strategy(self._fewest(unknowns, most))
+
+    def _by_strategy(self, trial: _Trial) -> _Trial:
         if self.settings.strategy in SECOND_ORDER:
             return trial
         return trial._replace(fit=solve(trial.problem, self.settings))
@@ -141,8 +180,12 @@ class Quantifier:
         fit, profiles = self._profiles(trial)
         problem, count = trial.problem, trial.n_interferents
         misfit = self._misfit(trial, lenient=True) > 1
-        overdrawn = count > 0 and self._overdrawn(problem, fit.model)
-        return Outcome(fit, problem.blocks, count, profiles, misfit, overdrawn)
+        overdrawn = self._overdrawn(problem, fit.model) if count else []
+        profiles = {
+            key: widened(profile, (0.0,)) if key[0] in overdrawn else profile
+            for key, profile in profiles.items()
+        }
+        return Outcome(fit, problem.blocks, count, profiles, misfit, bool(overdrawn))
 
     def _profiles(self, trial: _Trial) -> tuple[Fit, dict[Place, LossProfile]]:
         problem, fit, count = trial
@@ -158,14 +201,15 @@ class Quantifier:
             profiles[unknown, analyte] = in_units(found[place], slope)
         return fit, profiles
 
-    def _overdrawn(self, problem: Problem, model: Model) -> bool:
-        """Systematic residuals can hide an interferent, whose signal then goes to the analyte."""
+    def _overdrawn(self, problem: Problem, model: Model) -> list[int]:
+        """The unknowns in which an analyte has taken the signal of a hidden interferent."""
         if not Residuals(problem.data, problem.blocks, model).systematic:
-            return False
+            return []
         first, X = len(self.standards), filled(problem.data, model)
         owned = self.layout.owners(model[0].shape[1]) >= 0
         rest = X - rebuild([model[0] * owned, *model[1:]])
-        return any(map(self._yardstick.overdrawn, X[first:], rest[first:]))
+        pairs = zip(X[first:], rest[first:], strict=True)
+        return [n for n, pair in enumerate(pairs) if self._yardstick.overdrawn(*pair)]
 
     def resolution(self, unknowns: Array, n_interferents: int | None) -> Resolution:
         def subject(unknown: int, analyte: int) -> str:

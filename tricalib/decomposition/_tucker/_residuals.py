@@ -12,6 +12,9 @@ from tricalib.decomposition._tucker._structure import Blocks
 
 # Relative to the data's length, what rounding to single precision can leave.
 _ROUNDING = 1e-7
+# Two runs of one solution seldom agree better than this share of the signal. Kiers and Smilde
+# measured 1.1 % in flow injection and 5.1 % with their sensor.
+_REPEATABILITY = 0.01
 
 
 class Residuals:
@@ -108,13 +111,15 @@ class Yardstick:
         """
         if self._lowest < -self._worst:
             return False
-        return bool(rest.min() < min(sample.min(), 0) - self._worst * sample.max())
+        allowed = max(self._worst, _REPEATABILITY) * sample.max()
+        return bool(rest.min() < min(sample.min(), 0) - allowed)
 
-    def ratio(self, data: Data, model: Model, lenient: bool = False) -> float:
+    def ratio(self, data: Data, model: Model, lenient: bool = False, rerun: bool = False) -> float:
         """Above one if the unknowns, which follow the standards, leave a pattern.
 
         A strong unknown bends the profiles and hands its misfit to the standards, so that counts
-        too. ``lenient`` allows a weak unknown as much misfit as a standard has.
+        too. ``lenient`` allows a weak unknown as much misfit as a standard has, and ``rerun``
+        allows what two runs may differ by, which a single standard cannot show.
         """
         first, residuals = len(self._residuals), data.residual(model)
         handed = np.linalg.norm(residuals[:first] - self._residuals, 2, axis=(1, 2))
@@ -122,4 +127,5 @@ class Yardstick:
         patterns = np.sqrt(patterns**2 + np.sum(handed**2) / len(patterns))
         sizes = np.maximum(np.linalg.norm(data.X[first:], axis=(1, 2)), self.size * lenient)
         floor = 10 * _ROUNDING * np.maximum(sizes, self.size)
-        return float(np.max(patterns / (np.hypot(1.25 * noise, 2 * self.share * sizes) + floor)))
+        share = max(2 * self.share, _REPEATABILITY * rerun)
+        return float(np.max(patterns / (np.hypot(1.25 * noise, share * sizes) + floor)))
