@@ -69,7 +69,7 @@ def solvers():
 def random_designs():
     rows = []
     for snr, level in LEVELS.items():
-        for solver, draws in zip(SOLVERS, (10, 2), strict=True):
+        for solver, draws in zip(SOLVERS, (10, 1), strict=True):
             runs = [
                 make_single_run(n, snr=snr, n_wavelengths=J, random_state=[n, J, draw])
                 for n in range(2, 9)

@@ -104,6 +104,14 @@ def test_pesticides(real, solver, curve, number):
     assert len(set(cosines.argmax(axis=1))) == 2 and model.n_components_ <= 3
 
 
+@strict
+@pytest.mark.parametrize(("n_peaks", "snr", "seed"), [(7, 40, [7, 300, 5]), (6, None, 669)])
+def test_a_false_minimum_that_nearly_fits_gives_way_to_the_true_one(n_peaks, snr, seed):
+    run = make_single_run(n_peaks, snr=snr, n_wavelengths=300, random_state=seed)
+    model = GRCM().fit(run.X)
+    assert_allclose(model.peaks_[0, in_order_of(run.peaks, model)], run.peaks, atol=0.5)
+
+
 def test_non_negative_spectra_decide_where_the_data_cannot():
     """Plain least squares misses a peak of this run by 2.8 scans, with a negative spectrum."""
     run = make_single_run(5, snr=40, random_state=506)

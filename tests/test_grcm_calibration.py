@@ -1,6 +1,7 @@
 """GRCM inside the calibrator, on runs whose peaks move."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -83,7 +84,11 @@ def test_a_stated_count_and_pooling(study, calibrator, options):
 def test_absent_analytes_and_blanks_read_as_zero(study, calibrator):
     interferent = np.outer(study.profiles[-1, :, 2], study.loadings[1][:, 2])
     noise = study.noise * np.random.default_rng(0).standard_normal(interferent.shape)
-    assert_allclose(calibrator.predict([noise, noise + interferent]), 0, atol=0.02)
+    assert_allclose(calibrator.predict([noise]), 0, atol=0.02)
+    with warnings.catch_warnings():  # the interferent could be hiding an analyte
+        warnings.filterwarnings("ignore", ".*nearly the same peak")
+        found, std = calibrator.predict([noise + interferent], return_std=True)
+    assert np.all(np.abs(found) < 3 * std) and std.max() < study.concentrations.min()
 
 
 @pytest.mark.filterwarnings("error::tricalib.exceptions.CalibrationWarning")

@@ -9,6 +9,7 @@ from tricalib.decomposition._grcm._select import Selection
 
 _MOST_HIDDEN = 4
 _ROUNDS = 4
+_TAKEN = 0.9999  # the cosine above which a minimum is one of the peaks
 
 
 def untangle(selection: Selection, model: Model, rank: int, minima: Array) -> Model:
@@ -46,16 +47,24 @@ def _exchange(selection: Selection, peaks: Array, rank: int, minima: Array) -> A
         peaks, loss = best(_one_more(curves, peaks, minima))
     for _ in range(_ROUNDS):
         more, _ = best(_one_more(curves, peaks, minima))
-        trial, trial_loss = best([np.delete(more, n, axis=0) for n in range(len(more))])
+        fewer = [np.delete(more, n, axis=0) for n in range(len(more))]
+        trial, trial_loss = best(fewer + _swaps(curves, peaks, minima))
         if trial_loss > loss - noise[0] ** 2:
             break
         peaks, loss = trial, trial_loss
     return peaks
 
 
+def _swaps(curves: Curves, peaks: Array, minima: Array) -> list[Array]:
+    """Every way to put a spare minimum in the place of a peak that it overlaps closely."""
+    cosines = unit_rows(curves(minima)) @ unit_rows(curves(peaks)).T
+    pairs = np.argwhere((cosines > 0.8) & (cosines.max(axis=1, keepdims=True) < _TAKEN))
+    return [np.vstack([np.delete(peaks, old, axis=0), minima[new]]) for new, old in pairs]
+
+
 def _one_more(curves: Curves, peaks: Array, minima: Array) -> list[Array]:
     """Every way to add a spare minimum, or to split a peak by position or by width."""
-    spare = (unit_rows(curves(minima)) @ unit_rows(curves(peaks)).T).max(axis=1) < 0.9999
+    spare = (unit_rows(curves(minima)) @ unit_rows(curves(peaks)).T).max(axis=1) < _TAKEN
     starts = [np.vstack([peaks, peak]) for peak in minima[spare]]
     for number, peak in enumerate(peaks):
         sideways, in_width = np.zeros((2, len(peak)))

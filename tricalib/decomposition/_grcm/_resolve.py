@@ -127,7 +127,10 @@ class Procedure:
         model = selection.prune(selection.linear(starts[:rank]), refine=False)
         model = selection.grow(selection.prune(selection.refine(model)), starts)
         matched = pair(curves, starts, model.peaks[0], 0.9999)[0]
-        if not len(matched) == len(starts) == rank:
+        exact = np.all(
+            space.errors(curves, starts) < 5 * space.noise_errors(curves, starts) + 1e-12
+        )
+        if not (exact and len(matched) == len(starts) == rank):
             model = untangle(selection, model, rank, starts)
         if selection.is_noise(model):
             model = model.select(np.arange(0))
