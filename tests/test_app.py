@@ -192,6 +192,14 @@ def test_tucker3_on_an_analyte_of_rank_two(tmp_path):
     assert "could not be drawn" not in outcome.report
 
 
+def test_uplsrbl_reports_its_standards_by_cross_validation(sheet):
+    outcome = calibrate(sheet, "--method", "uplsrbl", "--pictures", "1", draw=True)
+    assert outcome.report.count("<img") == 1 + 3
+    table = outcome.report.partition("by cross-validation")[2].partition("</table>")[0]
+    cells = np.array(re.findall(r'<td class="n">(.*?)</td>', table), dtype=float)
+    np.testing.assert_allclose(cells[1::2], STUDY.concentrations.ravel(), atol=0.01)
+
+
 def test_method_options_reach_the_estimator(sheet):
     options = "--method swatld -n 3 --interferents 0 --pool-unknowns --intercept yes --set tol=1e-3"
     model = SecondOrderCalibrator(SWATLD(3, tol=1e-3), 0, pool_unknowns=True, fit_intercept=True)

@@ -69,6 +69,7 @@ def render(run: Run, results: Sequence[Result], table: bytes, argv: Sequence[str
         warnings=run.warnings,
         notes=run.notes,
         standards=_standards(run),
+        cross_validated=hasattr(run.model, "cross_validated_"),
         standard_pictures=_pictures.of_standards(run),
         drawn=drawn,
         anchors={name: f"unknown-{n}" for n, name in enumerate(drawn)},
@@ -108,9 +109,9 @@ def _grid(samples: Any) -> str:
 
 
 def _standards(run: Run) -> list[dict[str, Any]]:
-    """Each standard's stated concentrations, and those that its signals read on the lines."""
+    """Each standard's stated concentrations, and those that the model reads in it."""
     model, stated = run.model, run.study.concentrations.to_numpy()
-    read = np.full(stated.shape, np.nan)
+    read = getattr(model, "cross_validated_", np.full(stated.shape, np.nan))
     if hasattr(model, "signals_"):
         with np.errstate(all="ignore"):
             read = (model.signals_ - model.intercept_) / model.slope_
