@@ -5,10 +5,11 @@ import warnings
 from functools import partial
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from benchmarks._harness import Table, best_time, real
 from tricalib import RAFA, ConstrainedTucker3, SecondOrderCalibrator, TuckerStructure
-from tricalib.datasets import make_sensor_study
+from tricalib.datasets import make_fia_study, make_sensor_study
 
 nan = np.nan
 FIA_CORE = [[[1, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]], [[0, 0, 0, 1], [0, 0, 0, 0], [0, 0, 1, 1]]]
@@ -92,8 +93,8 @@ def sensor():
     rows = []
     for noise in (0.001, 0.01):
         errors = {"tucker": [], "rafa": []}
-        for seed in range(5):
-            study = make_sensor_study(noise=noise, n_unknowns=3, random_state=seed)
+        for seed in range(20):
+            study = make_sensor_study(noise=noise, random_state=seed)
             methods = SecondOrderCalibrator(ConstrainedTucker3("shared_end_product")), RAFA()
             for found, method in zip(errors.values(), methods, strict=True):
                 method.fit(study.standards, study.concentrations)
@@ -103,6 +104,52 @@ def sensor():
         rows.append([100 * noise, *figures])
     header = ["Noise, %", "Constrained Tucker3, median / worst error, %", "RAFA"]
     return Table("tucker_sensor", header, rows)
+
+
+def _shifted(X, deviation, rng):
+    """Each sample moved in time by a random number of scans."""
+    scans = np.arange(X.shape[1])
+    return np.array([CubicSpline(scans, x)(scans + deviation * rng.normal()) for x in X])
+
+
+def _one_prediction(name, make, seed, shift=0.0, **options):
+    """The error of one unknown in a study of its own, its standard error, and any warning."""
+    rng = np.random.default_rng([seed, 1])
+    study = make(random_state=seed, **options)
+    X, k = _shifted(study.X, shift, rng) if shift else study.X, seed % len(study.unknowns)
+    first, truth = len(study.standards), study.true_concentrations[k, 0]
+    calibrator = SecondOrderCalibrator(ConstrainedTucker3(name))
+    _caught(calibrator.fit, X[:first], study.concentrations)
+    result = calibrator.analyze(X[[first + k]])
+    warned = any(flag.grave for flag in result.flags[0])
+    return abs(result.concentration.item() / truth - 1), result.std.item() / truth, warned
+
+
+def _coverage(table, name, make):
+    cases = [
+        ("0.1 % noise", 200, {}),
+        ("1 % noise", 100, {"noise": 0.01}),
+        ("Four standards, two interferents", 100, {"n_standards": 4, "n_interferents": 2}),
+        ("Runs shifted by 0.1 scan", 50, {"shift": 0.1}),
+    ]
+    rows = []
+    for case, count, options in cases:
+        results = [_one_prediction(name, make, seed, **options) for seed in range(count)]
+        error, std, warned = np.transpose(results)
+        shares = np.mean(error <= 1.96 * std), warned.mean()
+        silent = int(np.sum((error > 0.25) & (warned == 0)))
+        figures = [f"{100 * figure:.1f}" for figure in (np.median(error), *shares)]
+        rows.append([case, count, *figures, silent])
+    header = ["Case", "Studies", "Median error, %", "Covered, %", "Warned, %", "Over 25 % unwarned"]
+    return Table(table, header, rows)
+
+
+def coverage_acid_base():
+    return _coverage("tucker_coverage_acid_base", "acid_base", make_fia_study)
+
+
+def coverage_sensor():
+    return _coverage("tucker_coverage_sensor", "shared_end_product", make_sensor_study)
 
 
 def _perfect_array():
@@ -132,8 +179,8 @@ def simulation():
         ("RAFA", rafa, 10),
         ("Gauss-Newton", partial(tucker, strategy="gauss_newton"), 10),
         ("Three-step", partial(tucker, strategy="three_step"), 10),
-        ("Method 1", partial(tucker, strategy="regularized"), 3),
-        ("Method 2", partial(tucker, strategy="compressed"), 1),
+        ("Method 1", partial(tucker, strategy="regularized"), 10),
+        ("Method 2", partial(tucker, strategy="compressed"), 2),
     ]
     rows = []
     for name, method, count in methods:
@@ -177,4 +224,4 @@ def speed():
     return Table("tucker_speed", header, rows)
 
 
-TABLES = [fia_pairs, fia_summary, sensor, simulation, speed]
+TABLES = [fia_pairs, fia_summary, sensor, coverage_acid_base, coverage_sensor, simulation, speed]

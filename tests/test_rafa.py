@@ -63,4 +63,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="all zero"):
         RAFA().fit(0 * X, [1, 2])
     with pytest.raises(ValueError, match="NaN"):
-        RAFA().fit(np.where(X == X.max(), np.nan, X), [1, 2])
+        RAFA().fit(np.where(X.max() == X, np.nan, X), [1, 2])

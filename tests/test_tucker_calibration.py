@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -151,6 +152,12 @@ def test_bad_requests():
         model.loss_profile(study.unknowns[0], 1)
     with pytest.raises(ValueError, match="n_blinds"):
         model.jackknife(study.unknowns[0], 99)
+    with pytest.raises(ValueError, match="With 40 interferent"):
+        prepared("shared_end_product", study).resolve(study.unknowns[:1], 40)
+    with pytest.raises(ValueError, match="Sample 0 is all zero"):
+        ConstrainedTucker3("acid_base").fit([0 * study.X[0], study.X[0]])
+    with pytest.raises(ValueError, match="standards are all zero"):
+        ConstrainedTucker3("acid_base").fit_standards(0 * study.standards, [1])
     with pytest.raises(NotFittedError, match="fit_standards"):
         ConstrainedTucker3("acid_base").loss_profile(study.unknowns[0])
 
@@ -159,7 +166,8 @@ def test_the_profile_is_the_loss_at_fixed_concentrations():
     study = make_sensor_study(n_unknowns=1, shape=(20, 20), noise=0.003, random_state=0)
     profile = prepared("shared_end_product", study).loss_profile(study.unknowns[0])
     assert profile.interval[0] < profile.estimate < profile.interval[1] and not profile.flat
-    assert np.ptp(profile.interval) == pytest.approx(2 * 1.96 * profile.std, rel=0.05)
+    reach = np.abs(np.subtract(profile.interval, profile.estimate)).max()
+    assert reach == pytest.approx(1.96 * profile.std, rel=0.05)
     point = profile.loss.argmin() + 2
     fixed = TuckerStructure(SENSOR, [[1, 0], [profile.concentrations[point], 1]])
     rise = ConstrainedTucker3(fixed).fit(study.X).loss_ - profile.loss.min()
@@ -189,6 +197,17 @@ def test_an_interferent_with_the_analytes_pka_gives_a_flat_loss(noise):
     calibrator = SecondOrderCalibrator(ConstrainedTucker3("acid_base")).fit(X[:1], [1])
     with pytest.warns(CalibrationWarning, match="flat"):
         calibrator.predict(X[1:])
+
+
+@pytest.mark.parametrize(("name", "make"), PRESETS)
+def test_a_shift_between_runs_is_not_taken_for_an_interferent(name, make):
+    study = make(n_unknowns=1, noise=2e-4, random_state=0)
+    scans = np.arange(study.X.shape[1])
+    unknown = CubicSpline(scans, study.unknowns[0])(scans + 0.1)
+    result = calibrated(name, study).analyze([unknown])
+    assert_allclose(result.concentration, study.true_concentrations, rtol=0.1)
+    assert np.abs(result.concentration - study.true_concentrations) < 1.96 * result.std
+    assert result.n_interferents.tolist() == [1] and "a shift between runs" in str(result.flags)
 
 
 def test_the_jackknife_spreads_with_the_noise():
@@ -234,6 +253,17 @@ def test_ternary_mixtures_are_right_or_warned_of(fia):
         for calibrator, truth in zip(calibrators, y[k], strict=True):
             found, _, warned = read(calibrator, X[k])
             assert warned or found == pytest.approx(truth, rel=0.25)
+
+
+def test_a_hidden_interferent_widens_the_interval(fia):
+    calibrators, X, y = fia
+    model = calibrators[1].estimator_
+    counted, stated = (model.loss_profile(X[11], n_interferents=n) for n in (None, 2))
+    for profile in (counted, stated):
+        assert profile.interval[0] < y[11, 1] < profile.interval[1]
+    assert model.resolve(X[[11]], 2).n_interferents == 2
+    with pytest.warns(CalibrationWarning, match="upper limit"):
+        calibrators[1].predict(X[[11]])
 
 
 def test_a_second_minimum_is_found(fia):

@@ -166,6 +166,11 @@ class ConstrainedTucker3(Decomposition):
         return fit._replace(model=model, loss=data.loss(model))
 
     def _fit_preset(self, X: Array, name: str) -> tuple[Fit, list[str]]:
+        if not np.any(np.abs(X[0]) > 0):
+            raise ValueError(
+                f"Sample 0 is all zero, but the {name!r} model takes it as the pure standard. Put "
+                "the standard first, or use SecondOrderCalibrator, which takes blanks."
+            )
         settings = self._settings()
         if settings.strategy == "auto":
             settings = settings._replace(strategy="gauss_newton")
@@ -248,6 +253,8 @@ class ConstrainedTucker3(Decomposition):
         y = check_array(concentrations, ensure_2d=False, dtype=np.float64, copy=True)
         if len(y) != len(X):
             raise ValueError(f"There are {len(X)} standards but {len(y)} rows of concentrations.")
+        if not np.any(np.abs(X) > 0):
+            raise ValueError("The standards are all zero. Check how they were read.")
         y = y.reshape(len(X), -1)
         layout = Layout(
             self.structure, X.shape, y.shape[1], max(self._n_compounds() - y.shape[1], 0)

@@ -58,15 +58,31 @@ class Layout:
 
     def stated_count(self, n_interferents: int | None) -> int | None:
         """The number of interferents to fit, or None to use those that the unknown needs."""
-        if self.is_preset:
-            return None if n_interferents is None else n_interferents + self.extra
-        if n_interferents and n_interferents > self.most_interferents:
+        if n_interferents is None:
+            return None
+        if isinstance(self.structure, str):
+            count = n_interferents + self.extra
+            self._check_room(self.structure, count)
+            return count
+        if n_interferents > self.most_interferents:
             raise ValueError(
                 f"n_interferents={n_interferents}, but the structure has only "
                 f"{self.most_interferents} column(s) of samples for interferents, and there is no "
                 'telling what another would share. Extend it, or leave n_interferents="auto".'
             )
         return n_interferents or None
+
+    def _check_room(self, name: str, count: int) -> None:
+        fewest = self.n_analytes + count  # a compound has at least one profile in each mode
+        if count > self.most_interferents and (
+            fewest > min(self.sample_shape)
+            or np.any(np.greater(PRESETS[name](fewest).shape[1:], self.sample_shape))
+        ):
+            raise ValueError(
+                f"With {count} interferent(s) the {name!r} model has more profiles than samples "
+                f"of shape {self.sample_shape} can tell apart. Lower n_interferents or "
+                "n_components, or let them be counted."
+            )
 
     def blocks(
         self, amounts: Array, n_unknowns: int, n_interferents: int, scaled: bool = True
