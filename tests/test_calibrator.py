@@ -278,3 +278,22 @@ def test_bad_unknowns_are_refused_with_the_cause(study):
     ]:
         with pytest.raises(ValueError, match=message):
             calibrator.predict(unknowns)
+
+
+@pytest.mark.parametrize("levels", [np.eye(2), [[1, 0.2], [0.3, 1], [0.6, 0.5], [0.1, 0.8]]])
+@pytest.mark.parametrize("seed", range(3))
+def test_isomers_with_one_spectrum_are_told_apart_by_their_concentrations(levels, seed):
+    study = make_hplc_dad(2, 1, resolution=0.6, random_state=seed)
+    A, B = study.loadings
+    scores = np.vstack([np.pad(levels, ((0, 0), (0, 1))), study.scores[8:]])
+    X = np.einsum("kn,in,jn->kij", scores, A, B[:, [0, 0, 2]])
+    X += study.noise * np.random.default_rng(seed).standard_normal(X.shape)
+    found = SecondOrderCalibrator().fit(X[:-5], levels).predict(X[-5:])
+    assert_allclose(found, study.true_concentrations, atol=0.01)
+
+
+def test_cells_that_no_standard_shows_are_left_out_of_the_unknowns(study):
+    standards = np.where(np.tri(30, 20, 4, dtype=bool), study.standards, np.nan)
+    standards[:, :, 15:] = np.nan
+    found = SecondOrderCalibrator().fit(standards, study.concentrations).predict(study.unknowns)
+    assert_allclose(found, study.true_concentrations, atol=0.02)

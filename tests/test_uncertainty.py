@@ -203,3 +203,48 @@ def test_scatter_that_grows_with_concentration_does_not_hide_traces():
         limits.append(analysis.lod[0])
     assert np.all(np.mean(inside, axis=0) >= 0.85)
     assert np.median(limits) < 1e-3
+
+
+def test_other_analytes_standards_do_not_hide_pipetting_errors():
+    inside, labels = [], np.kron(np.eye(3), [[0.3], [0.6], [1]])
+    for seed in range(30):
+        study = make_hplc_dad(3, 0, shape=SHAPE, noise=3e-4, random_state=seed)
+        held = labels * np.random.default_rng(seed).normal(1, 0.03, labels.shape)
+        calibrator = SecondOrderCalibrator().fit(samples(study, held, seed=100 + seed), labels)
+        found, std = calibrator.predict(study.unknowns, return_std=True)
+        inside.append(np.abs(found - study.true_concentrations) < 1.96 * std)
+    assert np.mean(inside) >= 0.90
+
+
+def test_an_unknown_without_the_stocks_impurity_is_flagged(study):
+    levels = np.linspace(0.2, 1, 5)
+    calibrator = SecondOrderCalibrator().fit(samples(study, np.outer(levels, [1, 1, 0])), levels)
+    assert "profile_changed" in codes(calibrator.analyze(samples(study, [[0.5, 0, 0]], seed=1)))[0]
+
+
+def test_one_level_over_a_background_asks_for_a_blank(study):
+    with pytest.warns(CalibrationWarning, match="add a blank"):
+        SecondOrderCalibrator().fit(samples(study, [[1, 0, 0.3]] * 3), [1, 1, 1])
+
+
+def test_a_detection_limit_above_the_standards_is_grave(study):
+    X = np.random.default_rng(0).normal(0, 3, (1, *SHAPE))
+    assert "insensitive" in codes(fitted(study).analyze(X))[0]
+
+
+def test_a_poor_line_is_not_blamed_on_the_unknown(study):
+    y = study.concentrations.copy()
+    y[np.argmax(y[:, 0]), 0] /= 10
+    with pytest.warns(CalibrationWarning):
+        calibrator = SecondOrderCalibrator().fit(study.standards, y)
+    grave = [flag for flag in calibrator.analyze(study.unknowns).flags[0] if flag.grave]
+    assert {flag.analyte for flag in grave} == {"analyte 0"}
+    assert "poor_line" in {flag.code for flag in grave}
+
+
+def test_a_shifted_analyte_is_not_reported_as_absent(real):
+    data = real("knoevenagel")
+    X, y, truth = data["X"], data["y"][:, 2], data["y_reference"][:, 2]
+    known, present = data["is_standard"] & (y > 0), ~data["is_standard"] & (truth > 0.5)
+    flags = SecondOrderCalibrator().fit(X[known], y[known]).analyze(X[present]).flags
+    assert flags and all(any(flag.grave for flag in each) for each in flags)

@@ -41,7 +41,8 @@ class Quantifier:
 
     ``noise`` and ``misfit`` are the deviation and the relative length of the standards'
     residual. ``response`` is the length of each analyte's response at unit concentration, and
-    ``expected`` the scatter about its line that noise alone would cause.
+    ``expected`` the scatter about its line that noise alone would cause. ``poor_line`` marks
+    the analytes whose line is poor in the standards alone.
     """
 
     reader: Reader
@@ -52,6 +53,7 @@ class Quantifier:
     response: Array
     expected: Array
     n_cells: int
+    poor_line: Array | bool = False
 
     def __call__(self, X: Array, detail: Detail, pooled: bool = False) -> Results:
         m = len(X)
@@ -83,34 +85,35 @@ class Quantifier:
                 results.components[row] = components
 
     def _excess_scatter(self, lines: Lines, concentration: Array | float) -> Array:
-        """The variance about the line beyond what noise explains, where that is proven.
+        """The variance from the standards' scatter beyond what noise explains, if that is proven.
 
         Few standards know it poorly, so it grows by Student's factor, at most twofold in error.
         """
         design, freedom = self.design, np.maximum(self.design.freedom, 1)
         typical = design.typical_scatter(lines)
         proven = typical**2 > self.expected**2 * chdtri(freedom, 0.05) / freedom
-        student = np.minimum(stdtrit(freedom, 0.975) / 1.96, 2)
-        excess = lines.scatter**2 * design.variance(concentration) - self.expected**2
-        return np.where(proven, np.maximum(excess, 0) * student**2, 0)
+        student = np.minimum(stdtrit(design.freedom_at(concentration), 0.975) / 1.96, 2)
+        seen = lines.scatter**2 * (design.variance(concentration) + design.leverage(concentration))
+        explained = self.expected**2 * (1 + design.noise_leverage(concentration))
+        return np.where(proven, np.maximum(seen - explained, 0) * student**2, 0)
 
     def _assess(self, readings: Readings) -> tuple[Array, dict[str, Array]]:
         design = self.design
         lines = design.fit(readings.standards)
         found = lines.read(readings.signal)
         sensitivity = np.abs(lines.slope) / np.maximum(readings.gain, 1e-300)
-        own = (readings.noise[:, None] / sensitivity) ** 2
+        noise = np.where(readings.noise > 1e-6 * self.noise, readings.noise, self.noise)
+        own = (noise[:, None] / sensitivity) ** 2
         of_line = own if readings.own_std else (self.noise / sensitivity) ** 2
         structure = 0 if readings.own_std else _BOUND_TO_STD * readings.structure[:, None]
-        constant = own + (structure / sensitivity) ** 2
-        of_standards = of_line + self._excess_scatter(lines, 0.0)
+        constant = own + (structure / sensitivity) ** 2 + readings.extrapolation * of_line
         std, at_zero = (
-            np.sqrt(constant + self._excess_scatter(lines, c) + design.leverage(c) * of_standards)
+            np.sqrt(constant + design.noise_leverage(c) * of_line + self._excess_scatter(lines, c))
             for c in (found, 0.0)
         )
         # Where another sound model lies far off, the interval reaches over to it.
         gap = np.abs(lines.read(readings.rival) - found)
-        noise_only = np.sqrt(own + design.leverage(found) * of_line)
+        noise_only = np.sqrt(own + design.noise_leverage(found) * of_line)
         std = np.where(gap > 2.5 * std, _BOUND_TO_STD * gap + noise_only, std)
         lod, loq = 3.3 * at_zero, 10 * at_zero
 
@@ -122,12 +125,15 @@ class Quantifier:
         lost &= design.typical_scatter(lines) > 3 * self.expected
         masks = readings.flags | {
             "profile_changed": readings.flags.get("profile_changed", False)
-            | lost
+            | (lost & ~np.asarray(self.poor_line))
             | ~np.isfinite(found),
+            "poor_line": lost & self.poor_line,
             "large_residual": (readings.noise > 3 * usual)[:, None],
             "unstable": gap > np.maximum(0.25 * np.abs(found), 5 * noise_only + 0.02 * top),
             "negative": found < -4 * std - slack,
-            "out_of_range": (found > 1.1 * top) | ((found < bottom - 0.1 * top) & (found > loq)),
+            "insensitive": (lod > top) & (found <= lod),
+            "out_of_range": ((found > 1.1 * top) & (found > lod))
+            | ((found < bottom - 0.1 * top) & (found > loq)),
             "below_lod": found <= lod + slack,
             "below_loq": (found > lod + slack) & (found < loq),
         }

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from tricalib._typing import Array
-from tricalib.algebra._contractions import reconstruct
+from tricalib.algebra._contractions import inverse_gram, reconstruct
 from tricalib.algebra._matching import positive_leaning, unit_columns
 from tricalib.algebra._noise import noise_edge
 from tricalib.calibration import _missing
@@ -127,6 +127,8 @@ class LeastSquares:
     def read(self, X: Array, detail: Detail = Detail.VALUES) -> list[tuple[Array, Readings]]:
         """Readings in groups, each with the rows of ``X`` that it is about."""
         X = np.ascontiguousarray(X, dtype=np.float64)
+        if self.reference.unseen is not None:  # the profiles there are guesses
+            X = np.where(self.reference.unseen, np.nan, X)
         incomplete = np.isnan(np.vecdot(X.reshape(len(X), -1), X.reshape(len(X), -1)))
         groups = [
             (np.array([n]), self._incomplete(X[n], detail)) for n in np.flatnonzero(incomplete)
@@ -175,7 +177,10 @@ class LeastSquares:
         """Decompose the unknowns of one count together with the standards."""
         reference, cores, verdict = self.reference, search.cores[rows], choice.verdict[rows]
         n_cells = n_cells or X[0].size
-        joint = fit_jointly(cores, fit, reference, n_cells)
+        if reference.anchored:  # freed, the profiles would lose what the concentrations settled
+            joint = keep_profiles(cores, fit)
+        else:
+            joint = fit_jointly(cores, fit, reference, n_cells)
         # An analyte that an interferent can stand in for would drift without bound.
         stuck = verdict.inseparable.any(axis=1)
         joint[stuck] = keep_profiles(cores[stuck], fit[stuck])
@@ -189,7 +194,7 @@ class LeastSquares:
         flags = {
             "not_converged": ~(fit.converged | stuck)[:, None],
             "profile_changed": (congruence @ reference.weights**2 < CHANGED)
-            | (unbalanced & ~verdict.inseparable),
+            | ((unbalanced | self._altered(cores, fit)) & ~verdict.inseparable),
             "inseparable": verdict.inseparable,
             "not_trilinear": shifted.any(axis=1, keepdims=True),
         }
@@ -206,6 +211,7 @@ class LeastSquares:
             n_interferents=np.full(len(rows), rank),
             evident=choice.evident[rows],
             flags=flags,
+            extrapolation=self._extrapolation(joint.c, verdict.gain),
         )
         if detail == Detail.PROFILES:
             readings.components = [
@@ -213,6 +219,32 @@ class LeastSquares:
                 for n, row in enumerate(rows)
             ]
         return readings
+
+    def _extrapolation(self, c: Array, gain: Array) -> Array:
+        """The leverage that comes from ratios of compounds unlike any in the standards.
+
+        The standards fix the profiles poorly in such a direction, which matters as far as the
+        components overlap. On their own line the standards have a leverage of at most one.
+        """
+        scores = self.reference.scores
+        sizes = np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+        C, c = scores / sizes, c / sizes
+        whole = np.vecdot(c, c @ inverse_gram(C.T @ C, rtol=1e-4))
+        beyond = np.maximum(whole - np.vecdot(c, c) - (not self.reference.anchored), 0)
+        return beyond[:, None] * (1 if self.reference.anchored else 1 - np.minimum(gain**-2.0, 1))
+
+    def _altered(self, cores: Cores, fit: RankFit) -> Array:
+        """Which analytes of several components have an interferent made of those alone."""
+        owned = self.reference.owned
+        altered = np.zeros((len(fit.c), owned.shape[1]), bool)
+        for n in np.flatnonzero(owned.sum(axis=0) > 1) if fit.S.size else ():
+            left, right = (
+                np.linalg.qr(profiles[:, :, owned[:, n]])[0].mT @ basis
+                for profiles, basis in ((cores.A, fit.P), (cores.B, fit.Q))
+            )
+            inside = [np.linalg.norm(F, 2, axis=(1, 2)) > CHANGED**0.25 for F in (left, right)]
+            altered[:, n] = inside[0] & inside[1]
+        return altered
 
     def _moved(self, search: _Search, fit: RankFit, rows: Array, verdict: Verdict) -> Array:
         """Which analytes have an inseparable interferent that is their own peak, displaced."""

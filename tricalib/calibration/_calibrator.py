@@ -18,7 +18,7 @@ from tricalib.calibration._analysis import Analysis
 from tricalib.calibration._assessment import FIGURES, Quantifier, Results
 from tricalib.calibration._concentrations import check_concentrations
 from tricalib.calibration._flags import FLAGS
-from tricalib.calibration._line import POOR_LINE, off_the_line
+from tricalib.calibration._line import off_the_line
 from tricalib.calibration._preparation import Options, Prepared, prepare
 from tricalib.calibration._readings import Detail
 from tricalib.exceptions import CalibrationWarning
@@ -165,7 +165,8 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         outliers: set[int] = set()
         if prepared.shifted:
             doubts.append(FLAGS["not_trilinear"][1].replace("The data", "The standards"))
-        poor = design.relative_scatter(lines) > POOR_LINE
+        trilinear = prepared.standards.fitted is None
+        poor = design.is_poor(self.signals_)
         for n, analyte in enumerate(self.analytes_):
             levels = design.levels[:, n]
             off = off_the_line(levels, self.signals_[:, n])
@@ -176,6 +177,11 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "out and fit again."
                 for number, found in off
             ]
+            if (forms := np.sum(self.owners_ == n)) > 1 and not np.ptp(levels) and trilinear:
+                doubts.append(
+                    f"The standards hold {forms} components but one level of {analyte}, so all "
+                    "are taken as the analyte. If one may be background, add a blank."
+                )
             if poor[n] and not off:
                 doubts.append(
                     f"No component follows the concentrations of {analyte} closely. Check its "

@@ -171,6 +171,7 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
             axis=1
         )
         blur += 3 * size * reference.noise**2 / strength
+        blur += (3 * reference.colour * reference.misfit) ** 2  # profiles vary as in the standards
         apart = (free**2).sum(axis=1)
         shared |= (apart < blur + RESOLUTION) & (apart < 0.05)
     inseparable = (shared[:, :, None] * reference.weights**2).sum(axis=1) > 0.5

@@ -19,6 +19,11 @@ FLAGS: dict[str, tuple[bool, str]] = {
         "An interferent shares one of the analyte's profiles and cannot be separated from it. "
         "Do not report this value: improve the separation, or widen the measured range.",
     ),
+    "poor_line": (
+        True,
+        "The standards scatter widely about the calibration line. Correct or leave out any that "
+        "is off it, and check that the analyte's signal is above the noise and not saturated.",
+    ),
     "not_trilinear": (
         True,
         "The data are not trilinear: peaks move between samples. Use MCRALS, GRCM or PARAFAC2, "
@@ -38,6 +43,11 @@ FLAGS: dict[str, tuple[bool, str]] = {
     "negative": (
         True,
         "The concentration is clearly negative. Check the blank and the baseline.",
+    ),
+    "insensitive": (
+        True,
+        "The limit of detection is above the highest standard, so this sample tells nothing of "
+        "the analyte. Separate it better from its interferents, or lower the noise.",
     ),
     "out_of_range": (
         False,

@@ -59,6 +59,12 @@ class Design:
     def freedom(self) -> Array:
         return len(self.levels) - 1 - self.has_intercept
 
+    def freedom_at(self, concentration: Array | float) -> Array:
+        """The degrees of freedom of the scatter there: high standards say nothing of low ones."""
+        high = (self.growth * self.levels > 1).sum(axis=0)
+        beside = np.where(self.growth * np.abs(concentration) > 1, high, len(self.levels) - high)
+        return np.maximum(np.minimum(np.maximum(beside, 2) - 1, self.freedom), 1)
+
     def _mean(self, values: Array) -> Array:
         return (self.weights * values).sum(axis=-2) / self.weights.sum(axis=0)
 
@@ -66,6 +72,10 @@ class Design:
         """The variance of the line itself, over that of a standard at zero."""
         distance = (concentration - self.centre) ** 2 / self.spread
         return self.has_intercept / self.weights.sum(axis=0) + distance
+
+    def noise_leverage(self, concentration: Array | float) -> Array:
+        """The same for errors that do not grow with concentration."""
+        return Design(self.levels, self.has_intercept).leverage(concentration)
 
     def fit(self, signals: Array) -> Lines:
         """Least-squares lines through ``signals``, shaped ``(..., n_standards, n_analytes)``."""
@@ -85,6 +95,9 @@ class Design:
         share = self.typical_scatter(lines) / np.sqrt((self.levels**2).mean(axis=0))
         return np.nan_to_num(share, nan=np.inf)
 
+    def is_poor(self, signals: Array) -> Array:
+        return self.relative_scatter(self.fit(signals)) > POOR_LINE
+
 
 def _growth(design: Design, signals: Array) -> Array:
     """How fast the scatter grows with concentration, by restricted maximum likelihood.
@@ -94,7 +107,9 @@ def _growth(design: Design, signals: Array) -> Array:
     """
     levels, has_intercept = design.levels, design.has_intercept
     lowest = np.where(levels > 0, levels, np.inf).min(axis=0)
-    candidates = np.vstack([0 * lowest, 1 / np.geomspace(levels.max(axis=0), lowest, 8)])
+    # Standards without the analyte have no pipetting error, so they can show a far lower floor.
+    lowest = np.where((levels == 0).any(axis=0), lowest / 1e4, lowest)
+    candidates = np.vstack([0 * lowest, 1 / np.geomspace(levels.max(axis=0), lowest, 24)])
     deviances = []
     for growth in candidates:
         trial = Design(levels, has_intercept, growth)
@@ -106,7 +121,8 @@ def _growth(design: Design, signals: Array) -> Array:
         deviances.append(2 * trial.freedom * np.log(scatter) + spent)
     gains = deviances[0] - np.array(deviances)
     best = np.take_along_axis(candidates, gains.argmax(axis=0)[None], 0)[0]
-    return np.where(gains.max(axis=0) > chdtri(1, 0.02), best, 0)  # one-sided, so 1 %
+    proven = gains.max(axis=0) > chdtri(1, 0.02)  # one-sided, so 1 %
+    return np.where(proven & ((levels > 0).sum(axis=0) > 1), best, 0)
 
 
 def choose_design(levels: Array, signals: Array, fit_intercept: bool | str) -> Design:
@@ -117,12 +133,12 @@ def choose_design(levels: Array, signals: Array, fit_intercept: bool | str) -> D
     """
     varied = np.ptp(levels, axis=0) > 0
     design = Design(levels, varied & bool(fit_intercept))
-    if len(levels) >= 5:
+    if len(levels) >= 4:
         design = replace(design, growth=_growth(design, signals))
     if fit_intercept != "auto":
         return design
     if len(levels) < 3:
-        return Design(levels, varied & (levels.min(axis=0) == 0))
+        return Design(levels, varied & (~levels.any(axis=1)).any())
     lines = design.fit(signals)
     error = lines.scatter * np.sqrt(design.leverage(0.0)) + 1e-9 * levels.max(axis=0)
     proven = np.abs(lines.intercept / lines.slope) > stdtrit(len(levels) - 2, 0.995) * error

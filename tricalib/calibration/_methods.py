@@ -182,7 +182,7 @@ class Method:
         noise = np.sqrt(np.nansum(left**2, axis=(1, 2)) / freedom)
         level = np.linalg.norm(np.nan_to_num(left), 2, axis=(1, 2))
         if resolution.std is not None:
-            spread = np.sqrt(1 + self.design.leverage(lines.read(signals[K:])))
+            spread = np.sqrt(1 + self.design.noise_leverage(lines.read(signals[K:])))
             gain = (
                 resolution.std * np.abs(lines.slope) / spread / np.maximum(noise, 1e-300)[:, None]
             )
@@ -238,7 +238,8 @@ class Method:
             found = theirs_lines.read(opinion.signal)
             readings.rival[rows] = lines.intercept[rows] + lines.slope[rows] * found
             readings.flags["not_trilinear"][rows] = opinion.flags["not_trilinear"]
-            if shape[0] == 1:  # pooling can separate what one unknown alone cannot
-                readings.flags["inseparable"][rows] = opinion.flags["inseparable"]
+            readings.flags["profile_changed"][rows] |= opinion.flags["profile_changed"]
+            readings.flags["inseparable"][rows] = opinion.flags["inseparable"]
+            if shape[0] == 1:  # pooling can be more precise than one unknown alone
                 scale = np.abs(lines.slope[rows] / theirs_lines.slope)
                 readings.gain[rows] = np.maximum(readings.gain[rows], opinion.gain * scale)

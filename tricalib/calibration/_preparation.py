@@ -75,6 +75,7 @@ def prepare(estimator: Any, X: Array, levels: Array, options: Options) -> Prepar
         reference.misfit,
         response=slope,
         expected=reference.noise * _gain(reference) / slope,
+        poor_line=design.is_poor(reference.signals),
         n_cells=X[0].size,
     )
     standards = Resolution(
@@ -130,6 +131,7 @@ def _with_resolver(resolver: Any, X: Array, levels: Array, options: Options) -> 
         misfit=float(np.sqrt(np.nansum(left**2) / np.nansum(X**2))),
         response=response,
         expected=noise / response,
+        poor_line=design.is_poor(signals),
         n_cells=X[0].size,
     )
     return Prepared(quantifier, resolver, replace(alone, owners=owners), signals, False)

@@ -45,7 +45,8 @@ class Readings:
     signal that another model gives) are ``(m, n_analytes)``; so are the masks in
     ``flags``, or ``(m, 1)`` for a whole unknown. ``noise`` is the deviation of the residual,
     ``structure`` its largest singular value beyond noise, ``length`` that of the unknown.
-    ``evident`` counts the interferents that are beyond doubt.
+    ``evident`` counts the interferents that are beyond doubt, and ``extrapolation`` is leverage
+    beyond that on the line.
     ``own_std`` says that ``gain`` is the method's own account of all errors in the unknown.
     """
 
@@ -59,6 +60,7 @@ class Readings:
     n_interferents: Array
     evident: Array
     flags: dict[str, Array]
+    extrapolation: Array | float = 0.0
     own_std: bool = False
     doubts: tuple[str, ...] = ()
     components: list[Components] = field(default_factory=list)

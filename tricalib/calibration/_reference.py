@@ -1,8 +1,9 @@
 """The least-squares model of the standards alone, on which the work for every unknown builds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from tricalib._typing import Array
 from tricalib.algebra._compression import row_space
@@ -11,6 +12,7 @@ from tricalib.algebra._contractions import least_squares_scores as score
 from tricalib.algebra._matching import positive_leaning
 from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._rank import count_components
+from tricalib.calibration._anchoring import anchor, entangled
 from tricalib.calibration._line import Design, find_owners, signal_weights
 from tricalib.decomposition._least_squares import fit_trilinear
 from tricalib.decomposition._parafac import PARAFAC
@@ -25,7 +27,8 @@ class Reference:
     ``weights`` turns scores into the analytes' signals. ``noise`` is the deviation of the
     residual and ``misfit`` its length relative to the data's. ``colour`` is the share of the
     residual's largest singular values that white noise does not explain. ``shifted`` says that
-    moving peaks, not compounds, make up most of the residual.
+    moving peaks, not compounds, make up most of the residual. ``anchored`` says that the
+    concentrations settled the profiles, and ``unseen`` marks cells that every standard lacks.
     """
 
     scores: Array
@@ -37,6 +40,8 @@ class Reference:
     misfit: float
     colour: float
     shifted: bool
+    anchored: bool = False
+    unseen: Array | None = None
 
     @property
     def signals(self) -> Array:
@@ -67,8 +72,20 @@ def _colour(X: Array, scores: Array, A: Array, B: Array) -> float:
 
 
 def _fit(X: Array, levels: Array, N: int, complete: bool) -> Reference:
-    A, B = _profiles(X, N, complete)
-    scores = score(X, A, B)
+    free = _describe(X, levels, *_profiles(X, N, complete))
+    if len(X) == 1 or not entangled(free.A, free.B):
+        return free
+    A, B, lost = anchor(free.scores, free.A, free.B, levels, free.owners)
+    anchored = replace(_describe(X, levels, A, B), anchored=True)
+    freedom = 2 * N * (N - 1)  # the ways in which components can turn into each other
+    if _worst_line(free, levels) > 2 * _worst_line(anchored, levels):
+        freedom += max(X.shape[1:])  # the free fit may have spent a whole profile on noise
+    allowed = free.noise**2 * (chdtri(freedom, 1e-3) + 0.05 * free.colour**2 * X.size)
+    return anchored if lost <= allowed + 1e-12 * np.sum(free.scores**2) else free
+
+
+def _describe(X: Array, levels: Array, A: Array, B: Array) -> Reference:
+    scores, N = score(X, A, B), A.shape[1]
     slopes = np.gradient(A, axis=0) if len(A) > 2 else 0 * A
     slopes = slopes - A * (A * slopes).sum(axis=0)
     by_shift = inverse_gram((slopes.T @ slopes) * (B.T @ B))
@@ -102,13 +119,12 @@ def _worst_line(reference: Reference, levels: Array) -> float:
     return float(design.relative_scatter(design.fit(reference.signals)).max())
 
 
-def fit_reference(X: Array, levels: Array, most: int | None = None) -> Reference:
+def _choose(X: Array, levels: Array, most: int | None, complete: bool) -> Reference:
     """Model the standards with one component for each analyte, and more if they hold more.
 
     Further components are a background or second forms. They are dropped again if they spoil
     the calibration lines, as they do when they only describe drift or non-linearity.
     """
-    complete = not any(np.isnan(chunk).any() for _, chunk in chunks(X))
     plain = _fit(X, levels, levels.shape[1], complete)
     if plain.shifted or most == levels.shape[1]:
         return plain
@@ -121,3 +137,11 @@ def fit_reference(X: Array, levels: Array, most: int | None = None) -> Reference
     # With missing cells the count saw interpolation errors too, which the fit does not.
     idle = not complete and fuller.misfit > 0.9 * plain.misfit
     return plain if spoilt or idle else fuller
+
+
+def fit_reference(X: Array, levels: Array, most: int | None = None) -> Reference:
+    """The model of the standards, with at most ``most`` components."""
+    missing = sum(np.isnan(chunk).sum(axis=0) for _, chunk in chunks(X))
+    reference = _choose(X, levels, most, complete=not np.any(missing))
+    unseen = np.equal(missing, len(X))
+    return replace(reference, unseen=unseen) if unseen.any() else reference
