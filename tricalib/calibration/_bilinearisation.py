@@ -4,6 +4,7 @@ An unknown is the PLS loadings times its scores, plus a matrix of low rank for t
 For given scores that matrix is a truncated SVD, so Gauss-Newton runs on the scores alone.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,9 @@ _GAP, _SHARE = np.sqrt(10), 0.1
 # How many counts to try past the best, and by what factor each must lower the error.
 _DEPTH, _PRICE = 2, 1.1
 # An analyte is inseparable if errors made this share of what sets it apart from the interferents.
-_BLURRED = 0.5
+_BLURRED = 0.25
+# Where errors are systematic, it also is if interferents divide its sensitivity by this.
+_MOST_LOST = 20
 
 
 class _Split(NamedTuple):
@@ -42,7 +45,7 @@ class Reading(NamedTuple):
 
     ``influence`` is the change of each concentration with each cell, and ``gain`` its length.
     ``noise`` is the residual's deviation, and ``structure`` the length of what it holds beyond
-    noise.
+    noise. ``misfit`` is the variance that comes from what the loadings do not span.
     """
 
     split: _Split
@@ -50,6 +53,7 @@ class Reading(NamedTuple):
     gain: Array
     noise: float
     structure: float
+    misfit: Array
     inseparable: Array
     converged: bool
 
@@ -135,6 +139,20 @@ def _inseparable(
     return bool(len(split.sizes) and blur > _BLURRED * apart and apart < 0.05 * np.sum(pattern**2))
 
 
+def _misfit_variance(latent: Latent, influence: Array, gain: Array) -> Array:
+    """The variance, beyond noise, that the standards' residuals would give in this unknown.
+
+    The loadings never span all of a changing response. What they miss is harmless on its own,
+    but it counts once interferents have taken most of the analyte's signal.
+    """
+    freedom = len(latent.scores) - len(latent.loadings)
+    if freedom < 1:
+        return np.zeros(len(gain))
+    errors = np.tensordot(latent.residuals, influence, ((1, 2), (1, 2)))
+    variance, expected = (errors**2).sum(axis=0) / freedom, (latent.noise * gain) ** 2
+    return (variance - expected) * (variance > expected * chdtri(freedom, 0.05) / freedom)
+
+
 def _judge(split: _Split, converged: bool, latent: Latent, length: float) -> Reading:
     P, rank = latent.loadings, len(split.sizes)
     freedom = max((P.shape[1] - rank) * (P.shape[2] - rank) - len(P), 1)
@@ -149,7 +167,10 @@ def _judge(split: _Split, converged: bool, latent: Latent, length: float) -> Rea
     influence = (directions @ free).reshape(-1, *P.shape[1:])
     gain = np.sqrt((latent.weights.T @ vectors) ** 2 @ (1 / values))
     inseparable = np.array([_inseparable(split, latent, d, noise, structure) for d in directions])
-    return Reading(split, influence, gain, noise, structure, inseparable, converged)
+    misfit = _misfit_variance(latent, influence, gain)
+    systematic = (misfit > (noise * gain) ** 2) | (structure > noise * noise_edge(*P.shape[1:]))
+    inseparable |= systematic & (gain > _MOST_LOST * latent.gain)
+    return Reading(split, influence, gain, noise, structure, misfit, inseparable, converged)
 
 
 def loading_variance(latent: Latent, influence: Array, scores: Array) -> float:
@@ -179,7 +200,7 @@ def _next(sample: Array, latent: Latent, before: Reading | None, max_iter: int) 
 def _bounds(tried: list[Reading], length: float) -> Array:
     """How far each count's residual can move the results; infinite if it omits a compound."""
     bounds = np.array([(r.structure + r.noise + 1e-100) * np.linalg.norm(r.gain) for r in tried])
-    for rank, (here, after) in enumerate(zip(tried, tried[1:], strict=False)):
+    for rank, (here, after) in enumerate(pairwise(tried)):
         level = here.split.level
         if level > _GAP * after.split.level or here.structure > _SHARE * length:
             bounds[: rank + 1] = np.inf
@@ -205,7 +226,11 @@ def bilinearise(
         clearly_left = tried[-1].structure > _SHARE * length
         if not tried[-1].structure or (rank > best + _DEPTH and not clearly_left):
             break
-        tried.append(_next(sample, latent, tried[-1], max_iter))
+        before, reading = tried[-1], _next(sample, latent, tried[-1], max_iter)
+        faint = before.structure < before.noise * noise_edge(*sample.shape)
+        if faint and np.any(reading.inseparable > before.inseparable):
+            break  # with nothing else to fit, the interferent has swallowed an analyte
+        tried.append(reading)
         bounds = _bounds(tried, length)
         best = int(np.argmin(bounds * _PRICE ** np.arange(rank + 1)))
     near = np.flatnonzero(bounds <= 1.5 * bounds[best])

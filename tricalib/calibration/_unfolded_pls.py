@@ -15,7 +15,7 @@ _MOST_FOLDS = 20
 # Without a standard of this leverage the others say nothing of its direction.
 _IRREPLACEABLE = 0.99
 # A direction of the standards is a compound if it is this many times the noise, and this share
-# of the strongest or followed by noise alone.
+# of the strongest unless the directions fade into white noise.
 _ABOVE_NOISE, _SHARE = 2.0, 0.03
 
 
@@ -25,8 +25,9 @@ class Latent(NamedTuple):
     ``scores`` is orthonormal, so a sample's leverage is the sum of its squared scores.
     ``left_out`` holds cross-validated concentrations, NaN where a standard cannot be spared.
     ``noise`` is the deviation of the white noise and ``misfit`` the relative length of the
-    residual. ``bases`` spans the loadings' profiles in each mode, ``strengths`` holds the
+    ``residuals``. ``bases`` spans the loadings' profiles in each mode, ``strengths`` holds the
     singular values that go with them, and ``cores`` the loadings on those bases.
+    ``gain`` is each concentration's error for each unit of noise, without interferents.
     """
 
     scores: Array
@@ -38,6 +39,8 @@ class Latent(NamedTuple):
     bases: list[Array]
     strengths: list[Array]
     cores: Array
+    residuals: Array
+    gain: Array
 
     def spikes(self, scores: Array) -> tuple[Array, Array]:
         """Roots of the covariance that noise in the two bases gives a sample with these scores.
@@ -80,7 +83,8 @@ def _cross_validate(Z: Array, Y: Array, most: int) -> Array:
 def _compounds(values: Array, edge: float) -> int:
     """The directions that the loadings must span, lest they pass for interferents."""
     clear = int(np.sum(values > _ABOVE_NOISE * edge))
-    if clear < len(values) and values[clear] < 1.1 * edge:
+    white = int(np.sum(values < 1.1 * edge))
+    if white and (clear + white == len(values) or white >= max(len(values) / 4, 3)):
         return clear
     return min(clear, int(np.sum(values > _SHARE * values[0])))
 
@@ -102,7 +106,7 @@ def _profiles(loadings: Array, noise: float) -> tuple[Array, Array]:
     """The singular vectors and values of the first mode that stand above the noise."""
     beside = np.hstack(list(loadings))
     vectors, values, _ = np.linalg.svd(beside, full_matrices=False)
-    edge = max(noise * noise_edge(*beside.shape, margin=0), 1e-7 * values[0])
+    edge = max(noise * noise_edge(len(beside), beside.shape[1], margin=0), 1e-7 * values[0])
     kept = max(int(np.sum(values > edge)), 1)
     return vectors[:, :kept], values[:kept]
 
@@ -117,10 +121,13 @@ def fit_latent(X: Array, Y: Array, n_components: int | None) -> Latent:
             f"n_components={n_components} exceeds the {rank} direction(s) that the {len(X)} "
             "sample(s) span. Lower it, leave it None, or add standards."
         )
-    Z = (left * values)[:, :rank]  # PLS gives the same on these few columns as on all cells
     noise = 0.0
     if min(X.shape[1:]) >= 4:
         noise = float(np.sqrt(np.mean([noise_level(sample) ** 2 for sample in X])))
+    # Noise would shrink PLS's predictions. Nearly all of it lies outside the two modes' profiles.
+    A, B = (_profiles(F, noise)[0] for F in (X, X.mT))
+    Z, sizes, _ = np.linalg.svd((A.T @ X @ B).reshape(len(X), -1), full_matrices=False)
+    Z = Z * sizes  # PLS gives the same on these few columns as on all cells
     least = min(max(_compounds(values, noise * noise_edge(*unfolded.shape)), Y.shape[1]), rank)
     most = n_components or max(min(rank, len(X) - 2, _MOST_LATENT), least)
     left_out = _cross_validate(Z, Y, most)
@@ -133,19 +140,20 @@ def fit_latent(X: Array, Y: Array, n_components: int | None) -> Latent:
             "zero. Check that the rows of y match the samples."
         )
     loadings = np.tensordot(scores.T, X, 1)
-    misfit = np.linalg.norm(Z - scores @ (scores.T @ Z)) / np.linalg.norm(Z)
-    # Noise in the loadings would hide how little sets an analyte apart from an interferent, and
-    # shrink its scores. Nearly all of it lies outside the profiles of the two modes.
+    # In the loadings it would also hide how little sets an analyte apart from an interferent.
     (A, first), (B, second) = (_profiles(F, noise) for F in (loadings, loadings.mT))
     cores = A.T @ loadings @ B
+    residuals = X - np.tensordot(scores, A @ cores @ B.T, 1)
     return Latent(
         scores=scores,
         loadings=A @ cores @ B.T,
         weights=scores.T @ Y,
         left_out=np.where(spared[:, None], left_out[count - 1], np.nan),
         noise=noise,
-        misfit=float(misfit),
+        misfit=float(np.linalg.norm(residuals) / np.linalg.norm(X)),
         bases=[A, B],
         strengths=[first, second],
         cores=cores,
+        gain=np.linalg.norm(np.linalg.pinv(cores.reshape(len(cores), -1)) @ scores.T @ Y, axis=0),
+        residuals=residuals,
     )

@@ -27,6 +27,10 @@ from tricalib.exceptions import CalibrationWarning
 # Structure left in the residual moves a result by at most structure * gain. That bound is taken
 # as two standard errors.
 _BOUND_TO_STD = 0.5
+_UNLIKE = (
+    "The analytes' response is unlike that of any standard. Add standards that show this shift "
+    "or matrix, or use MCRALS if peaks move."
+)
 
 
 class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -57,7 +61,8 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The standards as labelled, and as the other standards predict them; NaN for a standard
         that the others cannot stand in for.
     outliers_ : ndarray of int
-        The standards that the others contradict. They are named in a warning, not removed.
+        For each analyte, the standard that the others contradict most, if any. It is named in a
+        warning, not removed.
     responses_ : ndarray of shape (n_analytes, I, J)
         Each analyte's mean response at unit concentration.
     n_components_ : int
@@ -116,7 +121,8 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        vars(self).pop("responses_", None)  # a refused fit must not leave half of an old one
+        if hasattr(self, "responses_"):  # a refused fit must not leave half of an old one
+            del self.responses_
         check_count(self.n_components, "n_components", allow_none=True)
         X = check_samples(self, X, reset=True)
         self._count()
@@ -133,9 +139,12 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if np.linalg.matrix_rank(design, rtol=1e-3) < design.shape[1]:
             design = Y
         self._pure = np.linalg.lstsq(design, latent.scores)[0][: Y.shape[1]]
+        # The leverage of what the concentrations leave of the scores: the form of the response.
+        forms = ((latent.scores - Y @ self._pure) ** 2).sum(axis=1)
+        self._widest_form = max(3 * forms.max(), 2)
         self._scatter = self._excess_scatter(Y)
         responses = np.tensordot(self._pure, latent.loadings, 1)
-        self.responses_ = responses * (self._unit / self._top)[:, None, None]
+        self.responses_: Array = responses * (self._unit / self._top)[:, None, None]
         for doubt in self._examine_standards():
             warnings.warn(doubt, CalibrationWarning, stacklevel=2)
         return self
@@ -169,8 +178,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return np.zeros(Y.shape[1])
         room = np.maximum(1 - (latent.scores[checked] ** 2).sum(axis=1), 0.01)
         variance = room @ (latent.left_out - Y)[checked] ** 2 / checked.sum()
-        regression = np.linalg.pinv(latent.loadings.reshape(self.n_components_, -1))
-        expected = latent.noise**2 * ((regression @ latent.weights) ** 2).sum(axis=0)
+        expected = (latent.noise * latent.gain) ** 2
         freedom = max(len(Y) - self.n_components_, 1)
         proven = variance > expected * chdtri(freedom, 0.05) / freedom
         return proven * (variance - expected) * min(stdtrit(freedom, 0.975) / 1.96, 2) ** 2
@@ -178,12 +186,14 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _examine_standards(self) -> list[str]:
         """Set the outliers; return what the user should know of the standards."""
         rows = np.flatnonzero(~np.isnan(self.cross_validated_[:, 0]))
-        doubts, outliers = [], set()
+        doubts = []
+        outliers: set[int] = set()
         for n, analyte in enumerate(self.analytes_):
             levels, found = self.concentrations_[rows, n], self.cross_validated_[rows, n]
             if not levels.any():
                 continue
-            off = off_the_line(levels, found)
+            # One wrong standard spoils its neighbours' predictions, so only the worst is named.
+            off = sorted(off_the_line(levels, found), key=lambda o: abs(o[1] - levels[o[0]]))[-1:]
             outliers.update(rows[at] for at, _ in off)
             doubts += [
                 f"Standard {rows[at]} is off the line of {analyte}: it is labelled "
@@ -211,6 +221,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         blanks = scores - found[:, None] * self._pure
         of_noise = (reading.noise * gain) ** 2
         constant = of_noise + (_BOUND_TO_STD * reading.structure * gain) ** 2
+        scatter = self._scatter + reading.misfit
         std, at_zero = (
             np.sqrt(
                 constant
@@ -218,7 +229,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     loading_variance(latent, *pair)
                     for pair in zip(reading.influence, at, strict=True)
                 ]
-                + self._scatter * (1 + (at**2).sum(axis=1))
+                + scatter * (1 + (at**2).sum(axis=1))
             )
             for at in (np.broadcast_to(scores, blanks.shape), blanks)
         )
@@ -227,6 +238,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             [np.abs((r.split.scores - scores) @ latent.weights) for r in (reading, *rivals)], 0
         )
         std = np.where(gap > 2.5 * std, _BOUND_TO_STD * gap + np.sqrt(of_noise), std)
+        std = np.where(reading.inseparable, np.maximum(std, np.maximum(np.abs(found), 1)), std)
         lod, loq, slack = 3.3 * at_zero, 10 * at_zero, 1e-6
         size = np.sqrt(np.mean(sample**2))
         usual = max(latent.noise, (latent.misfit + slack) * size)
@@ -235,14 +247,18 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "large_residual": reading.noise > 3 * usual,
         }
         masks = {
-            "inseparable": reading.inseparable,
             "unstable": gap > np.maximum(0.25 * np.abs(found), 5 * np.sqrt(of_noise) + 0.02),
             "negative": found < -4 * std - slack,
             "out_of_range": found > 1.1,
             "below_lod": found <= lod + slack,
             "below_loq": (found > lod + slack) & (found < loq),
         }
+        masks = {code: mask & ~reading.inseparable for code, mask in masks.items()}
+        masks["inseparable"] = reading.inseparable
         flags = [Flag(code) for code, raised in whole.items() if raised]
+        form = np.sum((scores - found @ self._pure) ** 2)
+        if form > self._widest_form * max(found.max(), 1) ** 2 and not reading.inseparable.any():
+            flags.append(Flag("profile_changed", None, _UNLIKE))
         flags += [Flag(c, self.analytes_[n]) for c in masks for n in np.flatnonzero(masks[c])]
         sensitivity = self._unit / np.maximum(gain * self._top, 1e-100)
         response = np.maximum(np.linalg.norm(self.responses_, axis=(1, 2)), sensitivity)

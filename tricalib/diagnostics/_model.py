@@ -22,7 +22,9 @@ class Diagnostics(BaseEstimator):
 
 
 def samples_for(estimator: Any, X: ArrayLike) -> Array:
-    return np.ascontiguousarray(check_samples(Diagnostics(estimator), X, reset=True, allow_nan=True))
+    return np.ascontiguousarray(
+        check_samples(Diagnostics(estimator), X, reset=True, allow_nan=True)
+    )
 
 
 def decomposition_or_default(estimator: Any) -> Any:

@@ -154,7 +154,7 @@ def scan_components(
     if doubts:
         message = f"The recommendation of {recommended} is doubtful. {' '.join(doubts)}"
         warnings.warn(message, DecompositionWarning, stacklevel=2)
-    table = Step(*map(np.array, zip(*steps, strict=True)))._asdict()
+    table = {name: np.array([getattr(step, name) for step in steps]) for name in Step._fields}
     return ComponentScan(
         recommended=recommended,
         reason=" ".join([reason, *doubts]),

@@ -61,5 +61,5 @@ def split_half(
             models = [refit(estimator, X.take(half, axis), scores.shape[1]) for half in halves]
         except (ValueError, np.linalg.LinAlgError):  # half the data cannot carry this model
             return np.nan
-        found.append(_agreement(*models, axis))
+        found.append(_agreement(models[0], models[1], axis))
     return float(np.median(found))

@@ -63,7 +63,7 @@ class LandscapeDisplay:
 
     def plot(self, ax: Any = None, *, colorbar: bool = True, **style: Any) -> Self:
         """Draw on ``ax``. ``style`` goes to ``pcolormesh``: ``vmax`` tames bright scatter."""
-        values = np.ma.masked_invalid(np.ma.asarray(self.sample, dtype=float))
+        values: Any = np.ma.masked_invalid(np.ma.asarray(self.sample, dtype=float))
         if values.ndim != 2 or not values.size:
             raise ValueError(
                 f"A map shows one sample of shape (I, J), but got shape {values.shape}. "
