@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tricalib
-from tests.test_app_support import (
+from tests.app_support import (
     STUDY,
     calibrate,
     command,

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.test_app_support import STUDY, calibrate, command, contents, write_rows, write_study
+from tests.app_support import STUDY, calibrate, command, contents, write_rows, write_study
 from tricalib import SecondOrderCalibrator
 from tricalib.app._messages import reword
 from tricalib.plotting import LandscapeDisplay
