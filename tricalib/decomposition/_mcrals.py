@@ -6,7 +6,8 @@ from tricalib._typing import Array, SampleShape
 from tricalib._validation import check_option
 from tricalib.algebra._matching import positive_leaning
 from tricalib.decomposition._axes import Axes, constrained_axes
-from tricalib.decomposition._bilinear import (
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._runs._bilinear import (
     Curves,
     Rules,
     alternate,
@@ -14,9 +15,8 @@ from tricalib.decomposition._bilinear import (
     profiles_for,
     purest_spectra,
 )
-from tricalib.decomposition._protocol import Resolution
-from tricalib.decomposition._run_calibration import Reading
-from tricalib.decomposition._runs import RunMethod
+from tricalib.decomposition._runs._method import RunMethod
+from tricalib.decomposition._runs._standards import Reading
 
 
 class MCRALS(RunMethod):
@@ -71,7 +71,7 @@ class MCRALS(RunMethod):
         non_negative: Axes = True,
         unimodal: Axes = False,
         match_peaks: bool = True,
-        tol: float = 1e-6,
+        tol: float = 1e-4,
         max_iter: int = 5000,
         sample_shape: SampleShape = None,
     ) -> None:

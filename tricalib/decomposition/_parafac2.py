@@ -5,11 +5,17 @@ import numpy as np
 from tricalib._typing import Array, SampleShape, Seed
 from tricalib._validation import check_count, make_rng
 from tricalib.algebra._matching import unit_columns
-from tricalib.decomposition._bilinear import Curves, Rules, alternate, area_scores, purest_spectra
-from tricalib.decomposition._coupled_runs import coupled_profiles, fit_coupled
 from tricalib.decomposition._protocol import Resolution
-from tricalib.decomposition._run_calibration import Reading
-from tricalib.decomposition._runs import RunMethod
+from tricalib.decomposition._runs._bilinear import (
+    Curves,
+    Rules,
+    alternate,
+    area_scores,
+    purest_spectra,
+)
+from tricalib.decomposition._runs._coupled import coupled_profiles, fit_coupled
+from tricalib.decomposition._runs._method import RunMethod
+from tricalib.decomposition._runs._standards import Reading
 
 
 class PARAFAC2(RunMethod):

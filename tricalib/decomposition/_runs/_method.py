@@ -8,7 +8,8 @@ import numpy as np
 from tricalib._typing import Array
 from tricalib.algebra._threads import blas_threads
 from tricalib.decomposition._base import Decomposition
-from tricalib.decomposition._bilinear import (
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._runs._bilinear import (
     Curves,
     Rules,
     area_scores,
@@ -17,9 +18,8 @@ from tricalib.decomposition._bilinear import (
     per_unit_score,
     spectral_axes,
 )
-from tricalib.decomposition._protocol import Resolution
-from tricalib.decomposition._run_calibration import Reading, learn_standards
-from tricalib.decomposition._run_resolution import RunResolver
+from tricalib.decomposition._runs._resolver import RunResolver
+from tricalib.decomposition._runs._standards import Reading, learn_standards
 
 
 class RunMethod(Decomposition):

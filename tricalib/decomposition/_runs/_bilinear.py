@@ -22,7 +22,7 @@ class Rules:
     non_negative: frozenset[int] = frozenset({1, 2})
     unimodal: frozenset[int] = frozenset()
     max_iter: int = 2000
-    tol: float = 1e-6
+    tol: float = 1e-4
 
 
 class Curves(NamedTuple):

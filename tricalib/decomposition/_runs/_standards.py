@@ -1,6 +1,7 @@
 """What chromatographic standards teach, and the analytes' peaks in any run."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from scipy.optimize import linear_sum_assignment
 from tricalib._typing import Array
 from tricalib.algebra._matching import positive_leaning, unit_columns
 from tricalib.algebra._noise import noise_edge, noise_level
-from tricalib.decomposition._bilinear import (
+from tricalib.decomposition._runs._bilinear import (
     Rules,
     alternate,
     count_compounds,
     purest_spectra,
     spectral_axes,
 )
-from tricalib.decomposition._peak_match import Match, PeakMatcher, View, apex_and_width, learn_shape
+from tricalib.decomposition._runs._peak_match import Match, PeakMatcher, View
+from tricalib.decomposition._runs._peak_shape import apex_and_width, learn_shape
 
 # The leak to expect, as a spectrum's part along an analyte's over its part across all of them:
 # 3 is a cosine of 0.95. Drift and detector error resemble no analyte in particular.
@@ -62,6 +64,7 @@ class Standards:
     spectra: Array
     n_compounds: int
     matchers: list[PeakMatcher]
+    positions: Array  # (n, n_analytes), NaN where a standard shows no clear peak
     noise: float
     artefacts: tuple[float, float]  # the most that a standard leaves, and the share of its signal
     converged: bool
@@ -78,7 +81,12 @@ class Standards:
         most, share = self.artefacts
         noise = max(self.noise, *map(noise_level, runs))
         artefact = _ABOVE_STANDARDS * max(most * np.sqrt(m), share * signal)
-        limit = max(np.hypot(noise * noise_edge(m * I, J), artefact), 1e-6 * signal)
+        # The noise in the spectra shows in a run that holds more than the standards did.
+        filters = np.linalg.pinv(self.spectra).T
+        held, known = ((X @ filters).reshape(-1, filters.shape[1]) for X in (runs, self.runs))
+        excess = np.linalg.norm(held @ np.linalg.pinv(np.linalg.qr(known, mode="r")), 2)
+        white = np.hypot(noise * noise_edge(m * I, J), 1.5 * excess * self.noise * np.sqrt(J))
+        limit = max(np.hypot(white, artefact), 1e-6 * signal)
         return int(np.sum(values > limit))
 
     def read(self, run: Array, n_interferents: int | None) -> Reading:
@@ -92,26 +100,72 @@ class Standards:
         values, vectors = spectral_axes(leftover)
         noise = max(self.noise, noise_level(run), 1e-7 * np.abs(run).max())
         above = int(np.sum(values > noise * noise_edge(I, width)))
-        others = leftover @ vectors[:, : min(above, count + _MOST_ARTEFACTS, I // 3)]
+        axes = vectors[:, : min(above, count + _MOST_ARTEFACTS, I // 3)]
         # Compounds first, then drift and artefacts.
-        others = others @ np.linalg.svd(without_drift(others), full_matrices=False)[2].T
-        scales = np.where(np.arange(others.shape[1]) < count, _LEAK_OF_COMPOUND, _LEAK_OF_ARTEFACT)
-        allowed = np.ones(len(scales), dtype=bool)
-        allowed[count:found] = False
-        others, scales = others[:, allowed], scales[allowed]
+        axes = axes @ np.linalg.svd(without_drift(leftover @ axes), full_matrices=False)[2].T
+        axes = np.delete(axes, slice(count, found), axis=1)
+        others, count = leftover @ axes, min(count, axes.shape[1])
+        # A faint profile with a huge leak would excuse any flaw in a peak, so it is not given one.
+        sizes = np.linalg.norm(others[:, :count], axis=0)
+        strong = int(np.sum(sizes > _FAINTEST * np.linalg.norm(observed[:, : self.n_compounds])))
+        scales = np.where(np.arange(others.shape[1]) < strong, _LEAK_OF_COMPOUND, _LEAK_OF_ARTEFACT)
         # Interferents leak into the baselines' profiles too, but are not slow.
         drift, compounds = observed[:, self.n_compounds :], others[:, :count]
         drift = drift - compounds @ np.linalg.lstsq(without_drift(compounds), drift)[0]
         Q = slow_curves(I)
         baseline = Q @ (Q.T @ drift) @ self.spectra[:, self.n_compounds :].T
-        matches = []
+        views = []
         for a, matcher in enumerate(self.matchers):
-            gain = float(np.linalg.norm(filters[a]))
+            gain = np.linalg.norm(filters[a])
+            levels = np.maximum(self._slow_noise(matcher, leftover, axes, count), noise)
+            own = gain * max(noise, levels.max(initial=0) / 2)
             envelope = self._envelope(run - baseline, a, noise) if self.bounded and count else None
-            matches.append(
-                matcher.match(View(observed[:, a], others, gain * scales, noise, gain, envelope))
+            views.append(
+                View(
+                    observed[:, a],
+                    own,
+                    others / levels,
+                    gain * scales * levels,
+                    strong,
+                    envelope,
+                    matcher.expected,
+                )
             )
+        matches = [matcher.match(view) for matcher, view in zip(self.matchers, views, strict=True)]
+        for a in range(len(views) if count else 0):
+            if matches[a].std > 0.01 * matches[a].area and (expected := self._beside(a, matches)):
+                matches[a] = self.matchers[a].match(views[a]._replace(expected=expected))
         return Reading(matches, baseline, found)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        return without_drift(self._leftover(self.runs))
+
+    def _slow_noise(self, matcher: PeakMatcher, leftover: Array, axes: Array, count: int) -> Array:
+        """The standards' noise along each spectral axis, on the time scale of a peak.
+
+        Detectors smooth over scans and wavelengths, so this can be many times the white noise.
+        """
+        waves = matcher.waves[:, : matcher.n_smooth].T
+        theirs = waves @ self._residuals[:, matcher.scans]
+        ours = waves @ without_drift(leftover)[matcher.scans]
+        ours -= ours @ axes[:, :count] @ axes[:, :count].T
+        # A run with more signal than the standards has more noise too.
+        usual = np.median(np.sum(theirs**2, axis=(1, 2)))
+        louder = max(np.sum(ours**2) / usual, 1) if usual > self.noise**2 else 1
+        return np.sqrt(louder * np.median(np.mean((theirs @ axes) ** 2, axis=1), axis=0))
+
+    def _beside(self, analyte: int, matches: list[Match]) -> tuple[float, float] | None:
+        """Where another analyte's peak says that this one is, if that tells more."""
+        width, best = self.matchers[analyte].shape.width, None
+        for other, match in enumerate(matches):
+            gaps = self.positions[:, analyte] - self.positions[:, other]
+            gaps = gaps[~np.isnan(gaps)]
+            if other != analyte and len(gaps) > 2 and match.area > 10 * match.std:
+                scatter = max(gaps.std(ddof=1), width / 4)
+                if scatter < (best or self.matchers[analyte].expected)[1]:
+                    best = match.position + gaps.mean(), scatter
+        return best
 
     def _envelope(self, run: Array, analyte: int, noise: float) -> Array:
         """The run at the analyte's main wavelengths, as if the analyte gave all the signal."""
@@ -154,6 +208,8 @@ def learn_standards(runs: Array, Y: Array, n_components: int | None, rules: Rule
     spectra = unit_columns(spectra)
     profiles = runs @ np.linalg.pinv(spectra).T
     matchers = [PeakMatcher(learn_shape(profiles[Y[:, a] > 0, :, a]), I) for a in range(A)]
+    positions = np.array([[apex_and_width(peak)[0] for peak in run.T[:A]] for run in profiles])
+    positions[0.2 * Y.max(axis=0) > Y] = np.nan
 
     left = np.linalg.norm(without_drift(runs - profiles @ spectra.T), 2, axis=(1, 2))
     left = np.sqrt(np.maximum(left**2 - (noise * noise_edge(I, J)) ** 2, 0))
@@ -163,7 +219,16 @@ def learn_standards(runs: Array, Y: Array, n_components: int | None, rules: Rule
     most = float(min(left.max(), 3 * np.median(left)))
     share = float(np.median(left[filled] / sizes[filled])) if filled.any() else 0.0
     return Standards(
-        runs, Y, spectra, N, matchers, noise, (most, share), converged, rules.non_negative == {1, 2}
+        runs,
+        Y,
+        spectra,
+        N,
+        matchers,
+        positions,
+        noise,
+        (most, share),
+        converged,
+        rules.non_negative == {1, 2},
     )
 
 

@@ -13,7 +13,7 @@ from tricalib._typing import Array
 from tricalib.algebra._constrained import nnls
 from tricalib.algebra._contractions import inverse_gram
 from tricalib.algebra._matching import unit_columns
-from tricalib.decomposition._bilinear import Curves, spectral_axes
+from tricalib.decomposition._runs._bilinear import Curves, spectral_axes
 
 # Below this share of the sum of squares a loss is rounding error.
 _EXACT = 1e-11

@@ -10,7 +10,7 @@ from tricalib._typing import Array
 # The noise level is trusted as if it were estimated with this many degrees of freedom.
 _NOISE_FREEDOM = 20
 # The prior probability that the data break the bounds, as a negative peak would.
-_BOUNDS_BROKEN = 1e-4
+_BOUNDS_BROKEN = 1e-8
 
 
 class Priors(NamedTuple):

@@ -7,16 +7,14 @@ that shape, at any position and width and with room for smooth departures. Avera
 by their evidence gives an area whose standard error includes what ambiguity is left.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.signal import peak_widths
 from scipy.special import softmax, stdtr
 
 from tricalib._typing import Array
-from tricalib.decomposition._noisy_regression import Priors, Regression, regress, truncate
+from tricalib.decomposition._runs._noisy_regression import Priors, Regression, regress, truncate
+from tricalib.decomposition._runs._peak_shape import PeakShape
 
 # Bins of the logarithm of a peak's width over the standards'.
 _STRETCH_EDGES = np.array(
@@ -29,30 +27,16 @@ _BUMPS = np.linspace(-2.4, 3.6, 7)
 _PRIOR_ABSENT = 0.1
 
 
-@dataclass(frozen=True)
-class PeakShape:
-    """An analyte's peak in the standards: height 1, with the apex at 0."""
-
-    curve: CubicSpline
-    width: float  # the deviation of a Gaussian as wide at half height, in scans
-    position: float
-    scatter: float  # of the position between standards
-    width_scatter: float  # of the logarithm of the width
-
-    def __call__(self, offsets: Array) -> Array:
-        inside = np.clip(offsets, self.curve.x[0], self.curve.x[-1])
-        return self.curve(inside) * np.exp(-np.abs(offsets - inside) / self.width)
-
-
 class View(NamedTuple):
     """What one run shows of one analyte."""
 
     observed: Array  # (I,), the peak plus the leaks
-    others: Array  # (I, k), the profiles that leak
+    noise: float  # the deviation of the noise in ``observed``
+    others: Array  # (I, k), the profiles that leak, each in units of its own noise
     leak_scales: Array  # (k,), the size of leak to expect from each
-    noise: float  # the deviation of the white noise in ``others``
-    gain: float  # that of ``observed`` is this many times as large
+    n_compounds: int  # how many of them, the first, are compounds and not artefacts
     envelope: Array | None  # (I, some), curves that the peak must stay under
+    expected: tuple[float, float]  # the peak's likely position, and the scatter of that
 
 
 class Match(NamedTuple):
@@ -61,59 +45,19 @@ class Match(NamedTuple):
     area: float
     std: float
     profile: Array  # the observed profile without the leak
-    rival: float  # the most different area that explains the run as well
+    position: float
     misfit: float  # what the standards' shape leaves unexplained beyond noise, as an area
     noise: float  # the standard error that noise alone would give the area
     outside: float  # the share of the peak that lies outside the window
-
-
-def apex_and_width(profile: Array) -> tuple[float, float]:
-    """Middle and Gaussian deviation of the highest peak, from where it is half as high."""
-    padded = np.pad(np.maximum(profile, 0), 1)
-    if not padded.any():
-        return len(profile) / 2, 1.0
-    top = padded.argmax(keepdims=True)
-    whole = padded[top], np.array([0]), np.array([len(padded) - 1])
-    width, _, left, right = peak_widths(padded, top, prominence_data=whole)
-    return float(left[0] + right[0]) / 2 - 1, max(float(width[0]) / 2.355, 0.5)
-
-
-def learn_shape(profiles: Array) -> PeakShape:
-    """Average the rows of ``profiles`` at one position and width, the strong ones foremost."""
-    heights = profiles.max(axis=1)
-    profiles = profiles[heights >= min(0.2 * heights.max(), heights.max())]
-    scans = np.arange(profiles.shape[1])
-    centres, widths = np.array([apex_and_width(profile) for profile in profiles]).T
-    weights = profiles.max(axis=1).clip(np.finfo(float).tiny)
-    weights /= weights.max()
-    width = float(np.average(widths, weights=weights**2))
-    # A peak that the window cuts shows neither its middle nor its width; its top is a guide.
-    if np.any(profiles[:, [0, -1]].max(axis=1) > 0.5 * profiles.max(axis=1)):
-        centres, widths = profiles.argmax(axis=1).astype(float), np.full(len(profiles), width)
-    stretches = widths / width
-    first, last = (-centres / stretches).min(), ((scans[-1] - centres) / stretches).max()
-    offsets = np.linspace(first, last, 2 * len(scans))
-    total, cover = np.zeros((2, len(offsets)))
-    for profile, centre, stretch, weight in zip(profiles, centres, stretches, weights, strict=True):
-        at = centre + stretch * offsets
-        seen = (at > -1e-6) & (at < scans[-1] + 1e-6)
-        total += seen * weight * CubicSpline(scans, profile)(at)
-        cover += seen * weight**2
-    mean = np.maximum(total / cover, 0)
-    # Beyond the first scan that reaches zero on either side lies only noise or baseline.
-    top = mean.argmax()
-    mean[top:] *= np.minimum.accumulate(mean[top:] > 0)
-    mean[: top + 1] *= np.minimum.accumulate(mean[top::-1] > 0)[::-1]
-    curve = CubicSpline(offsets, mean / (mean.max() or 1))
-    scatter = float(centres.std(ddof=1)) if len(centres) > 1 else width
-    return PeakShape(curve, width, float(centres.mean()), scatter, float(np.log(stretches).std()))
+    widening: float  # by what share it is surely wider than the standards' peak
+    departures: Array  # the probability of each size of departure
 
 
 class PeakMatcher:
     """Every placing of one shape in a window of ``n_scans``, ready to be held against runs."""
 
     def __init__(self, shape: PeakShape, n_scans: int) -> None:
-        self.shape, self.n_scans = shape, n_scans
+        self.shape = shape
         reach = 4 * shape.scatter + 6 * shape.width
         first = max(shape.position - reach, -shape.width)
         last = min(shape.position + reach, n_scans - 1 + shape.width)
@@ -127,23 +71,36 @@ class PeakMatcher:
         stretches = np.exp(self.log_stretches)[:, None]
         scans = np.arange(n_scans)[self.scans]
         self.basis = self._basis((scans - self.positions[:, None]) / stretches)
-        self.basis[:, :, 2] *= np.repeat(np.diff(edges), len(positions))[:, None] / 3
+        self.stretch_steps = np.repeat(np.diff(edges), len(positions)) / 3
+        self.basis[:, :, 2] *= self.stretch_steps[:, None]
         offsets, spacing = np.linspace(-margin, margin, 481, retstep=True)
         self.areas = stretches * self._basis(offsets).sum(axis=0) * spacing
-        self.areas[:, 2] *= np.repeat(np.diff(edges), len(positions)) / 3
-        moved = (self.positions - shape.position) / max(shape.scatter, shape.width / 2)
+        self.areas[:, 2] *= self.stretch_steps
         # Heavy tails: unknowns often move or broaden more than the standards did.
-        usual_stretch = max(shape.width_scatter, 0.02)
-        prior = np.repeat(np.diff(stdtr(2, edges / usual_stretch)), len(positions))
-        prior *= (1 + moved**2 / 3) ** -2
-        self.log_prior = np.log(prior / prior.sum())
-        self.usual = (np.abs(moved) < 3) & (np.abs(self.log_stretches) < 2 * usual_stretch)
+        self.usual_stretch = max(shape.width_scatter, 0.02)
+        self.stretch_prior = np.repeat(
+            np.diff(stdtr(2, edges / self.usual_stretch)), len(positions)
+        )
+        self.departure_prior = _DEPARTURE_PRIOR
+        self.expected = shape.position, max(shape.scatter, shape.width / 2)
 
         peaks = self.basis[:, :, 0]
-        energies, waves = np.linalg.eigh((peaks.T * np.sqrt(prior)) @ peaks)
+        energies, waves = np.linalg.eigh((peaks.T * np.sqrt(self._prior(self.expected)[0])) @ peaks)
         self.waves = waves[:, ::-1]
         self.n_smooth = max(int(np.sum(energies > 1e-3 * energies[-1])), 4)
         self.wave_basis = self.waves.T @ self.basis
+
+    def learn_departures(self, matches: list[Match]) -> None:
+        """Expect of unknowns at least the departures that the standards show."""
+        seen = np.mean([match.departures for match in matches], axis=0)
+        self.departure_prior = (_DEPARTURE_PRIOR + seen) / (1 + seen.sum())
+
+    def _prior(self, expected: tuple[float, float]) -> tuple[Array, Array]:
+        """The probability of each placing, and whether it is a usual one."""
+        moved = (self.positions - expected[0]) / expected[1]
+        prior = self.stretch_prior * (1 + moved**2 / 3) ** -2
+        usual = (np.abs(moved) < 3) & (np.abs(self.log_stretches) < 2 * self.usual_stretch)
+        return prior / prior.sum(), usual
 
     def _basis(self, offsets: Array) -> Array:
         """The peak, its changes over half a grid step in position and width, and the bumps."""
@@ -157,7 +114,7 @@ class PeakMatcher:
 
     def match(self, view: View) -> Match:
         """Find the peak, averaging over the placings and its absence by their evidence."""
-        unit = max(view.noise * view.gain, 3e-4 * np.abs(view.observed).max())
+        unit = max(view.noise, 3e-4 * np.abs(view.observed).max())
         found = self._weigh(view, unit)
         for _ in range(4):  # measured profiles are rougher than their white noise
             if found.roughness < 1.3:
@@ -166,44 +123,57 @@ class PeakMatcher:
             found = self._weigh(view, unit)
         fit, placings = found.fit, found.placings
         weights = softmax(np.r_[fit.evidence, found.absent.evidence + np.log(_PRIOR_ABSENT)])
-        whole = self.areas[placings[fit.evidence.argmax()], 0]
+        best = placings[fit.evidence.argmax()]
+        whole = self.areas[best, 0]
         areas, variances = np.r_[fit.area, 0], np.r_[fit.variance, whole]
         area = weights @ areas
-        leak = weights @ np.vstack([fit.leaks, found.absent.leaks])
-        profile = view.observed - view.others @ leak * (unit / view.noise)
+        std = np.sqrt(weights @ (variances + (areas - area) ** 2))
+        leak = unit * weights @ np.vstack([fit.leaks, found.absent.leaks])
+        profile = view.observed - view.others @ leak
 
         # Evidence favours the simplest story, such as an interferent alone. A peak of the usual
         # place and shape that fits as well must not be dismissed for that.
-        close = self.usual[placings] & (found.departures == 0) & found.feasible
-        close &= fit.chi2 < weights @ np.r_[fit.chi2, found.absent.chi2] + 4
-        rivals = np.hypot(fit.area - area, np.sqrt(fit.variance))[close]
-        regular = self.basis[placings[fit.evidence.argmax()], :, :3]
-        seen = profile[self.scans]
-        left = seen - regular @ np.linalg.lstsq(regular, seen)[0]
+        limit = weights @ np.r_[fit.chi2, found.absent.chi2] + 8
+        rival = max(
+            np.hypot(some.area - area, np.sqrt(some.variance))[usual & (some.chi2 < limit)].max(
+                initial=0
+            )
+            for some, usual in found.plausible
+        )
+        regular, seen = self.basis[best, :, :3], profile[self.scans]
+        height, move, stretch = coefficients = np.linalg.lstsq(regular, seen)[0]
+        position, widening = self.positions[best], 0.0
+        if area > 5 * std and height > 0:
+            position -= move / height * self.step / 2
+            widening = self.log_stretches[best] - stretch / height * self.stretch_steps[best]
+            widening -= 2 * std / area
         return Match(
             area=float(unit * area),
-            std=float(unit * np.sqrt(weights @ (variances + (areas - area) ** 2))),
+            std=float(unit * max(std, rival / 2)),
             profile=profile,
-            rival=float(unit * rivals.max(initial=0)),
+            position=float(position),
             misfit=self._excess(
-                left, view.noise * np.hypot(view.gain, np.linalg.norm(leak) * unit / view.noise)
+                seen - regular @ coefficients, np.hypot(view.noise, np.linalg.norm(leak))
             ),
             noise=float(unit * np.sqrt(whole)),
             outside=float(1 - regular[:, 0].sum() / whole),
+            widening=float(np.expm1(widening)),
+            departures=np.bincount(found.departures, weights[:-1], len(_DEPARTURES)),
         )
 
     def _weigh(self, view: View, unit: float) -> "_Weighed":
         """Fit the promising placings, in units in which the noise of every profile is 1."""
-        Z = np.column_stack([view.observed / unit, view.others / view.noise])[self.scans]
+        Z = np.column_stack([view.observed / unit, view.others])[self.scans]
         tallest = max(np.abs(Z[:, 0]).max(), 3.0)
+        prior, usual = self._prior(view.expected)
         # Waves that hold only noise say nothing of the leaks, but would favour some by chance.
         Z = self.waves.T @ Z
         used = (np.abs(Z).max(axis=1) > 3.5) | (np.arange(len(Z)) < self.n_smooth)
         Z, basis = Z[used], self.wave_basis[:, used]
         grams, products, moments = basis.mT @ basis, basis.mT @ Z, Z.T @ Z
-        expected = (view.leak_scales * view.noise / unit) ** 2
+        expected = (view.leak_scales / unit) ** 2
         # A compound's spectrum may be far closer to the analyte's than expected.
-        largest = expected * np.where(view.leak_scales > 1, 10, 1)
+        largest = expected * np.where(np.arange(len(expected)) < view.n_compounds, 10, 1)
         ceilings = self._ceilings(view) / unit
 
         placings = np.arange(len(self.positions))
@@ -223,10 +193,12 @@ class PeakMatcher:
             )
             floor = -4 * np.sqrt(self.areas[placings, 0] * inflation)
             fit, feasible = truncate(fit, floor, ceilings[placings] - floor)
-            fit.evidence[:] += self.log_prior[placings] + np.log(_DEPARTURE_PRIOR[departures])
+            fit.evidence[:] += np.log(prior[placings] * self.departure_prior[departures])
             keep = np.arange(len(placings))
             if stage == 0:  # only the promising placings are tried with every departure
-                keep = np.union1d(np.argsort(-fit.evidence)[:40], np.flatnonzero(self.usual))
+                tall = fit.area + np.sqrt(fit.variance) > tallest / 4 * self.areas[:, 0]
+                plausible = [(fit, feasible & usual & tall)]
+                keep = np.union1d(np.argsort(-fit.evidence)[:40], np.flatnonzero(usual))
                 departures = np.repeat(np.arange(len(_DEPARTURES)), len(keep))
                 keep = np.tile(keep, len(_DEPARTURES))
             placings, leaks = placings[keep], fit.leaks[keep]
@@ -236,7 +208,8 @@ class PeakMatcher:
         alone = Priors(none, priors.leaks[best], inflation[best])
         absent = regress(grams[:1, :0, :0], products[:1, :0], moments, alone, none, len(Z))
         roughness = np.sqrt(min(fit.chi2[best[0]], absent.chi2[0]) / len(Z))
-        return _Weighed(fit, absent, placings, departures, feasible, float(roughness))
+        plausible.append((fit, feasible & usual[placings] & (departures == 0)))
+        return _Weighed(fit, absent, placings, departures, plausible, float(roughness))
 
     def _ceilings(self, view: View) -> Array:
         """For each placing, the area beyond which other compounds would absorb less than 0."""
@@ -262,5 +235,5 @@ class _Weighed(NamedTuple):
     absent: Regression
     placings: Array
     departures: Array
-    feasible: Array
+    plausible: list[tuple[Regression, Array]]
     roughness: float

@@ -7,7 +7,8 @@ import numpy as np
 from tricalib._typing import Array
 from tricalib.algebra._constrained import unimodal_regression
 from tricalib.algebra._matching import unit_columns
-from tricalib.decomposition._bilinear import (
+from tricalib.decomposition._protocol import Resolution
+from tricalib.decomposition._runs._bilinear import (
     Curves,
     Rules,
     alternate,
@@ -15,12 +16,13 @@ from tricalib.decomposition._bilinear import (
     per_unit_score,
     purest_spectra,
 )
-from tricalib.decomposition._protocol import Resolution
-from tricalib.decomposition._run_calibration import Reading, Standards, slow_curves
+from tricalib.decomposition._runs._standards import Reading, Standards, slow_curves
 
 # A doubt is raised when an area could be wrong by this share of itself, or for a small peak by
 # this share of a fifth of the largest standard's.
 _DOUBTFUL, _SMALL_PEAK = 0.1, 0.2
+# Peak widths repeat better than this, unless the standards show otherwise.
+_WIDER = 0.05
 
 
 class RunResolver:
@@ -29,6 +31,8 @@ class RunResolver:
     def __init__(self, standards: Standards, rules: Rules) -> None:
         self.standards, self.rules = standards, rules
         self.readings = [standards.read(run, 0) for run in standards.runs]
+        for a, matcher in enumerate(standards.matchers):
+            matcher.learn_departures([reading.matches[a] for reading in self.readings])
         self.areas = _field(self.readings, "area")
         Y = standards.concentrations
         self.slopes = np.abs(np.sum(Y * self.areas, axis=0) / np.sum(Y * Y, axis=0))
@@ -113,7 +117,9 @@ class RunResolver:
         fitted = C @ S.T + _baselines(self.readings + readings)
         Q = slow_curves(runs.shape[1])
         rest = runs - fitted
-        rest -= rest @ S @ np.linalg.pinv(S)
+        inside = rest @ np.linalg.pinv(S).T @ S.T
+        # What the constraints clip off a matched peak is noise, not a lack of fit.
+        fitted += Q @ (Q.T @ (rest - inside)) + matched * inside
         count = C.shape[2] - self.standards.n_compounds
         doubts = [
             (f"Unknown {number}: {doubt}" if len(readings) > 1 else doubt)
@@ -125,7 +131,7 @@ class RunResolver:
             loadings=(mean, S),
             n_interferents=count,
             owners=np.r_[np.arange(A), np.full(C.shape[2] - A, -1)],
-            fitted=fitted + Q @ (Q.T @ rest),
+            fitted=fitted,
             profiles=per_unit_score(C, C.sum(axis=1) / _nonzero(mean.sum(axis=0)), mean),
             converged=curves.converged and self.standards.converged,
             std=errors / _nonzero(self.slopes),
@@ -141,17 +147,23 @@ class RunResolver:
             )
         for a, match in enumerate(reading.matches):
             size = max(abs(match.area), _SMALL_PEAK * self.largest[a], np.finfo(float).tiny)
-            spread = max(match.std, match.rival / 2)
+            usual = self.standards.matchers[a].shape.width_scatter
             if match.misfit > _DOUBTFUL / 2 * size + 2 * self.usual_misfit[a]:
                 doubts.append(
                     f"Signal with the spectrum of analyte {a} does not form one peak like the "
                     "standards': an interferent may share that spectrum, or the peak is "
                     "distorted. Inspect the profiles, and improve the separation."
                 )
-            elif spread > max(_DOUBTFUL * size, 3 * match.noise):
+            elif match.widening > max(4 * usual, _WIDER) and match.area > _DOUBTFUL * size:
+                doubts.append(
+                    f"The peak of analyte {a} is {match.widening:.0%} wider than in the standards: "
+                    "it may hide a compound with the same spectrum. Check the column, or run a "
+                    "standard beside this sample."
+                )
+            elif match.std > max(_DOUBTFUL * size, 3 * match.noise):
                 doubts.append(
                     f"Rotational ambiguity: concentrations of analyte {a} that differ by "
-                    f"{2 * spread / _nonzero(self.slopes)[a]:.2g} fit about as well, because "
+                    f"{2 * match.std / _nonzero(self.slopes)[a]:.2g} fit about as well, because "
                     "another compound elutes with it. Improve the separation."
                 )
             elif gaps[a] > max(_DOUBTFUL * size, 3 * match.noise):
