@@ -1,7 +1,6 @@
 """The second-order calibrator."""
 
 import warnings
-from collections import defaultdict
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from tricalib.calibration import _batches
 from tricalib.calibration._analysis import Analysis
 from tricalib.calibration._assessment import FIGURES, Quantifier, Results
 from tricalib.calibration._concentrations import check_concentrations
-from tricalib.calibration._flags import FLAGS
+from tricalib.calibration._flags import FLAGS, warn_of_grave_flags
 from tricalib.calibration._line import off_the_line
 from tricalib.calibration._preparation import Options, Prepared, prepare
 from tricalib.calibration._readings import Detail
@@ -225,17 +224,7 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         results = self._run(X, Detail.ERRORS if return_std else Detail.VALUES)
-        grave = defaultdict(list)
-        for row, flags in enumerate(results.flags):
-            for flag in flags:
-                if flag.grave:
-                    grave[str(flag)].append(row)
-        for sentence, rows in list(grave.items())[:20]:
-            listed = ", ".join(map(str, rows[:10])) + f" and {len(rows) - 10} more" * (
-                len(rows) > 10
-            )
-            plural = "s" * (len(rows) > 1)
-            warnings.warn(f"Unknown{plural} {listed}: {sentence}", CalibrationWarning, stacklevel=2)
+        warn_of_grave_flags(results.flags)
         figures = self._shaped(results)
         found = figures["concentration"]
         return (found, figures["std"]) if return_std else found

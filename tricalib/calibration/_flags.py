@@ -1,6 +1,11 @@
 """The flags that a result can carry, and what each tells the analyst to do."""
 
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, Self
+
+from tricalib.exceptions import CalibrationWarning
 
 # Code: whether it is grave, and the sentence.
 FLAGS: dict[str, tuple[bool, str]] = {
@@ -88,3 +93,16 @@ class Flag(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.code, self.analyte, self._sentence)
+
+
+def warn_of_grave_flags(flags: Iterable[tuple[Flag, ...]]) -> None:
+    """One warning for each grave sentence, naming its unknowns, for the caller of ``predict``."""
+    grave = defaultdict(list)
+    for row, each in enumerate(flags):
+        for flag in each:
+            if flag.grave:
+                grave[str(flag)].append(str(row))
+    for sentence, rows in grave.items():
+        listed = ", ".join(rows[:10]) + f" and {len(rows) - 10} more" * (len(rows) > 10)
+        plural = "s" * (len(rows) > 1)
+        warnings.warn(f"Unknown{plural} {listed}: {sentence}", CalibrationWarning, stacklevel=3)
