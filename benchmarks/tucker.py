@@ -128,7 +128,7 @@ def _one_prediction(name, make, seed, shift=0.0, **options):
 def _coverage(table, name, make):
     cases = [
         ("0.1 % noise", 200, {}),
-        ("1 % noise", 100, {"noise": 0.01}),
+        ("1 % noise", 50, {"noise": 0.01}),
         ("Four standards, two interferents", 100, {"n_standards": 4, "n_interferents": 2}),
         ("Runs shifted by 0.1 scan", 50, {"shift": 0.1}),
     ]

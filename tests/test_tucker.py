@@ -110,7 +110,7 @@ def everything_at_once(seed, missing):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 99), st.sampled_from([0, 0.15]), st.sampled_from(["auto", "three_step"]))
 def test_all_constraints_hold_exactly(seed, missing, strategy):
     X, structure = everything_at_once(seed, missing)

@@ -210,6 +210,15 @@ def test_a_shift_between_runs_is_not_taken_for_an_interferent(name, make):
     assert result.n_interferents.tolist() == [1] and "a shift between runs" in str(result.flags)
 
 
+@pytest.mark.parametrize("seed", [35, 51, 70])
+def test_a_minimum_on_another_branch_is_found(seed):
+    """In these studies the best fit exchanges two profiles, and is far from the truth."""
+    study = make_sensor_study(1, 2, n_standards=4, random_state=seed)
+    profile = prepared("shared_end_product", study).loss_profile(study.unknowns[seed % 5])
+    minima = [profile.estimate, profile.second_minimum]
+    assert min(minima) == pytest.approx(study.true_concentrations[seed % 5, 0], rel=0.1)
+
+
 def test_the_jackknife_spreads_with_the_noise():
     spreads = []
     for noise in (1e-4, 1e-3):

@@ -15,6 +15,7 @@ from tricalib.decomposition._tucker._strategies import (
     SECOND_ORDER,
     Problem,
     Settings,
+    View,
     best,
     descend,
     refine,
@@ -25,6 +26,8 @@ Place = tuple[int, int]
 
 _Z = 1.96  # for an interval of 95 %
 _POINTS = 17
+# Fresh starts across the range, in search of minima on other branches of the loss.
+_PROBES = 6
 # The loss is flat if the interval reaches this far from the estimate, as a share of it. Near zero
 # the share is of a tenth of the strongest standard.
 _FLAT, _NEAR_ZERO = 0.25, 0.1
@@ -120,13 +123,15 @@ def assess(
     if not places:
         return fit, {}
     residuals = Residuals(problem.data, problem.blocks, fit.model)
-    scans = _scans(problem, fit, places, residuals)
+    rng = np.random.default_rng(settings.seed)
+    minima = [fit.model, *(m for place in places for m in _probe(problem, fit, place, rng))]
+    scans = _scans(problem, fit, places, residuals, minima)
     lowest = min(scans, key=lambda scan: scan.losses.min())
     gain = fit.loss - lowest.losses.min()
     if settings.strategy in SECOND_ORDER and gain > max(1e-4 * fit.loss, residuals.rounding):
         fit = min(fit, refine(problem, fit._replace(model=lowest.lowest), settings), key=best)
         residuals = Residuals(problem.data, problem.blocks, fit.model)
-        scans = _scans(problem, fit, places, residuals)
+        scans = _scans(problem, fit, places, residuals, minima)
     index = tuple(np.transpose(places))
     estimates = others = fit.model[0][index]
     if weigh and residuals.systematic:
@@ -168,12 +173,51 @@ def _held(problem: Problem, fit: Fit, places: list[Place], at: Array, settings: 
     return refine(Problem(X, blocks), fit._replace(model=model), settings)
 
 
-def _scans(problem: Problem, fit: Fit, places: list[Place], residuals: Residuals) -> list[_Scan]:
+def _probe(problem: Problem, fit: Fit, place: Place, rng: np.random.Generator) -> list[Model]:
+    """The minima reached by holding a concentration during a fresh start, and then freeing it.
+
+    Two profiles can exchange roles and fit as well at another concentration. No walk along the
+    loss leads there.
+    """
+    view, minima = problem.roomy, []
+    for value in _most(problem, fit, place) * (np.arange(_PROBES) + 0.5) / _PROBES:
+        blocks, start = _holding(view.blocks, view.start(rng), place, value)
+        held = descend(View(view.data, blocks, view.bases), start, 1e-2)
+        minima.append(view.expand(descend(view, held.model, 1e-3).model))
+    return minima
+
+
+def _most(problem: Problem, fit: Fit, place: Place) -> float:
+    """The amount that would account for the whole sample."""
+    size = np.linalg.norm(responses(fit.model)[place[1]])
+    return float(np.linalg.norm(filled(problem.data, fit.model)[place[0]]) / size) if size else 0.0
+
+
+def _walk(view: View, model: Model, place: Place, values: Array, fits: dict[float, Fit]) -> None:
+    """Follow the loss from a minimum to both sides, keeping the best fit at each value."""
+    centre = model[0][place]
+    fits[centre] = Fit(model, view.data.loss(model))
+    for side in (values[values > centre], values[values < centre][::-1]):
+        start = model
+        for value in side:
+            blocks, start = _holding(view.blocks, start, place, value)
+            fit = gauss_newton(view.data, blocks, start, 1e-5, BRIEF, quick=True)
+            fits[value], start = min(fits.get(value, fit), fit, key=best), fit.model
+
+
+def _curve(fits: dict[float, Fit]) -> tuple[Array, Array]:
+    values = np.array(sorted(fits))
+    return values, np.array([fits[value].loss for value in values])
+
+
+def _scans(
+    problem: Problem, fit: Fit, places: list[Place], residuals: Residuals, minima: list[Model]
+) -> list[_Scan]:
     view = problem.working
     model = view.shrink(fit.model)
     system = Linearisation(view.data, view.blocks, model)
     offset = fit.loss - view.data.loss(model)
-    sizes = np.linalg.norm(responses(fit.model), axis=(1, 2))
+    others = sorted((Fit(m, view.data.loss(m)) for m in map(view.shrink, minima)), key=best)
     scans, idle = [], residuals.idle_gain(problem.ranks)
     for place in places:
         influence = system.influence(*place)
@@ -182,18 +226,22 @@ def _scans(problem: Problem, fit: Fit, places: list[Place], residuals: Residuals
         variance = residuals.variance_along(influence)
         std = float(np.sqrt(variance) * np.linalg.norm(influence))
         variance = max(variance, idle / _Z**2)
-        sample = np.linalg.norm(filled(problem.data, fit.model)[place[0]])
-        most = sample / sizes[place[1]] if sizes[place[1]] else 0.0
-        estimate = model[0][place]
-        values = _trial_values(problem.blocks, place, estimate, std, most)
-        fits = {estimate: Fit(model, fit.loss - offset)}
-        for side in (values[values > estimate], values[values < estimate][::-1]):
-            start = model
-            for value in side:
-                blocks, start = _holding(view.blocks, start, place, value)
-                fits[value] = gauss_newton(view.data, blocks, start, 1e-5, BRIEF, quick=True)
-                start = fits[value].model
-        losses = np.array([fits[value].loss for value in values]) + offset
+        most = _most(problem, fit, place)
+        fits: dict[float, Fit] = {}
+        values = _trial_values(problem.blocks, place, model[0][place], std, most)
+        _walk(view, model, place, values, fits)
+        for other in others:
+            values, losses = _curve(fits)
+            centre = other.model[0][place]
+            # Worth a walk if it lies well under the curve so far, and near the threshold.
+            beside = np.clip(
+                np.searchsorted(values, centre) + np.array([-1, 0]), 0, len(values) - 1
+            )
+            if other.loss < min(losses[beside].min() - variance, losses.min() + 25 * variance):
+                near = _trial_values(problem.blocks, place, centre, std, most)
+                _walk(view, other.model, place, np.union1d(values, near), fits)
+        values, losses = _curve(fits)
+        losses += offset
         lowest = view.expand(min(fits.values(), key=best).model)
         scans.append(_Scan(values, np.maximum(losses, 0), lowest, variance, std))
     return scans
