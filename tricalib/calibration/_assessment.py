@@ -143,8 +143,14 @@ class Quantifier:
     def _flags(self, masks: dict[str, Array], readings: Readings) -> list[tuple[Flag, ...]]:
         doubts = tuple(Flag("doubtful", None, doubt) for doubt in readings.doubts)
         flags = [doubts] * len(readings.signal)
-        for code in filter(masks.__contains__, FLAGS):
+        doubted = np.full(readings.signal.shape, bool(doubts))
+        for code in filter(masks.__contains__, FLAGS):  # the grave ones come first
+            mask = masks[code]
+            if code in ("insensitive", "below_lod", "below_loq"):
+                mask = mask & ~doubted  # "not detected" is no advice for a doubtful result
+            if FLAGS[code][0]:
+                doubted |= mask
             whole = code in ("not_converged", "not_trilinear", "large_residual")
-            for row, column in np.argwhere(masks[code]):
+            for row, column in np.argwhere(mask):
                 flags[row] += (Flag(code, None if whole else self.analytes[column]),)
         return flags
