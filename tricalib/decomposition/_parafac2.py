@@ -112,7 +112,10 @@ class PARAFAC2(RunMethod):
         # The model barely determines a compound that only one run holds, so the start matters.
         start = self._resolver.matched(runs, readings, count)
         X = self._resolver.stack(runs, readings)
-        fit = fit_coupled(X, [start], self.tol, self.max_iter)
+        # Left free in the standards, an interferent would fit their flaws and take analyte along.
+        absent = np.zeros((len(X), start.S.shape[1]), dtype=bool)
+        absent[: len(X) - len(runs), absent.shape[1] - count :] = True
+        fit = fit_coupled(X, [start], self.tol, self.max_iter, absent if count else None)
         signs = np.where(np.vecdot(fit.S.T, start.S.T) < 0, -1, 1)
         H, S = fit.H * signs, fit.S * signs
         curves = Curves(coupled_profiles(X, H, S), S, fit.n_iter, fit.converged)

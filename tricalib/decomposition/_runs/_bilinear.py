@@ -54,8 +54,8 @@ def count_compounds(values: Array, shape: tuple[int, int]) -> int:
     for count in range(above, 0, -1):
         share = values[count - 1] / values[0]
         step = 1.0 if share > 0.1 else 1.8 if share > 0.02 else 3.0
-        if count == above:  # white noise follows
-            step = min(step, 1.3)
+        if count == above:  # white noise follows, whose largest value may just cross the edge
+            step = min(max(step, 1.1), 1.3)
         if count == len(values) or values[count - 1] >= step * values[count]:
             return count
     return 0

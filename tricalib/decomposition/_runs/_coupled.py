@@ -45,7 +45,7 @@ def _start(curves: Curves) -> Coupled:
     return Coupled(D, unit_columns((vectors * np.sqrt(values.clip(1e-6))).T), curves.S)
 
 
-def _sweep(X: Array, D: Array, H: Array, S: Array) -> Coupled:
+def _sweep(X: Array, D: Array, H: Array, S: Array, absent: Array | None) -> Coupled:
     Y = _bases(X @ S, D, H).mT @ X
     for _ in range(2):
         reduced = Y @ S
@@ -53,18 +53,18 @@ def _sweep(X: Array, D: Array, H: Array, S: Array) -> Coupled:
         reduced = H.T @ Y
         S = unit_columns(np.einsum("knj,kn->jn", reduced, D) @ inverse_gram((D.T @ D) * (H.T @ H)))
         gram, products = (H.T @ H) * (S.T @ S), np.einsum("knj,jn->kn", reduced, S)
-        D = nnls(gram, products, D)
+        D = nnls(gram, products, D, zero=absent)
     return Coupled(D, H, S, 1 - float(np.vdot(D, 2 * products - D @ gram)))
 
 
-def _improve(X: Array, fit: Coupled, tol: float, max_iter: int) -> Coupled:
+def _improve(X: Array, fit: Coupled, tol: float, max_iter: int, absent: Array | None) -> Coupled:
     """Sweeps with momentum, which is dropped whenever it raises the loss."""
     previous, n_iter, streak, calm = fit, fit.n_iter, 0, 0
     while calm < 2 and n_iter < max_iter:
         n_iter += 1
         pairs = zip(fit[:3], previous[:3], strict=True)
         D, H, S = (F + streak / (streak + 3) * (F - old) for F, old in pairs)
-        new = _sweep(X, np.maximum(D, 0), H, S)
+        new = _sweep(X, np.maximum(D, 0), H, S, absent)
         if new.loss > fit.loss and streak:
             streak = 0
             continue
@@ -97,8 +97,14 @@ def _finish(X: Array, fit: Coupled, tol: float, max_iter: int) -> Coupled:
     )
 
 
-def fit_coupled(X: Array, starts: list[Curves], tol: float, max_iter: int) -> Coupled:
-    """The best model from these starts. Its ``D`` is in no particular scale."""
+def fit_coupled(
+    X: Array, starts: list[Curves], tol: float, max_iter: int, absent: Array | None = None
+) -> Coupled:
+    """The best model from these starts. Its ``D`` is in no particular scale.
+
+    ``absent`` is ``(n, N)`` and marks the compounds that each run lacks. TensorLy cannot hold
+    those at zero, so it does not finish such a fit.
+    """
     N = starts[0].S.shape[1]
     norm = np.linalg.norm(X)
     V = spectral_axes(X)[1][:, : 2 * N + 4]
@@ -108,13 +114,14 @@ def fit_coupled(X: Array, starts: list[Curves], tol: float, max_iter: int) -> Co
     small, norm = small / inside, norm * inside
     fits = [_start(Curves(start.C / norm, V.T @ start.S)) for start in starts]
     if len(fits) > 1:
-        fits = [_improve(small, fit, max(tol, 1e-4), min(max_iter, 100)) for fit in fits]
+        fits = [_improve(small, fit, max(tol, 1e-4), min(max_iter, 100), absent) for fit in fits]
     best = min(fits, key=lambda fit: fit.loss)
     if best.n_iter < max_iter:
-        best = _improve(small, best, tol, max_iter)
+        best = _improve(small, best, tol, max_iter, absent)
     # TensorLy's updates need independent components and a loss above rounding.
     independent = np.linalg.cond((best.D.T @ best.D) * (best.S.T @ best.S)) < 1e12
-    if best.converged and best.loss > _EXACT and independent and np.linalg.cond(best.H) < 1e6:
+    suitable = absent is None and independent and np.linalg.cond(best.H) < 1e6
+    if best.converged and best.loss > _EXACT and suitable:
         best = _finish(small, best, tol, max(max_iter - best.n_iter, 3))
     return best._replace(S=V @ best.S)
 

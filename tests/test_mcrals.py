@@ -1,0 +1,164 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.linalg import subspace_angles
+
+from tests.contract import DecompositionContract
+from tricalib import MCRALS, SecondOrderCalibrator
+from tricalib.datasets import make_shifted_hplc_dad
+
+seeds = st.integers(0, 10_000)
+
+
+def calibrate(study, estimator=None, **options):
+    calibrator = SecondOrderCalibrator(estimator or MCRALS(), **options)
+    return calibrator.fit(study.standards, study.concentrations)
+
+
+def relative_rmsep(found, truth):
+    return np.sqrt(np.mean((found - truth) ** 2)) / np.mean(truth)
+
+
+class TestContract(DecompositionContract):
+    estimator = MCRALS(2)
+
+
+def test_generator_moves_peaks_within_its_limits_at_constant_area():
+    study = make_shifted_hplc_dad(noise=0, broadening=0.1, random_state=0)
+    assert_allclose((study.profiles * study.scores[:, None]) @ study.loadings[1].T, study.X)
+    unmoved, scans = study.loadings[0], np.arange(60)
+    assert_allclose(study.profiles.sum(axis=1) / unmoved.sum(axis=0), 1, atol=0.01)
+    moves = scans @ study.profiles / study.profiles.sum(axis=1) - scans @ unmoved / unmoved.sum(0)
+    assert 2 < np.abs(moves).max() <= 4
+    assert 0.5 < np.ptp(moves, axis=1).max() <= 2
+
+
+def test_generator_adds_tails_and_drift():
+    flat, drifting = (make_shifted_hplc_dad(tailing=1, drift=d, random_state=0) for d in (0, 0.2))
+    assert np.abs(drifting.X - flat.X).max() == pytest.approx(0.2)
+    peaks = flat.loadings[0]
+    assert np.all(np.arange(60) @ peaks / peaks.sum(axis=0) > peaks.argmax(axis=0))
+
+
+@pytest.mark.parametrize("bad", [{"shift": -1}, {"shift": 40}, {"broadening": 1}])
+def test_generator_names_the_bad_option(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        make_shifted_hplc_dad(**bad)
+
+
+@given(seed=seeds)
+def test_constraints_hold_exactly(seed):
+    X = make_shifted_hplc_dad(n_standards=3, n_unknowns=2, shape=(40, 16), random_state=seed).X
+    model = MCRALS(3, unimodal=True).fit(X)
+    assert min(model.profiles_.min(), model.loadings_[1].min(), model.scores_.min()) >= 0
+    for profile in model.profiles_.mT.reshape(-1, 40):
+        steps, apex = np.diff(profile), profile.argmax()
+        assert np.all(steps[:apex] >= 0) and np.all(steps[apex:] <= 0)
+
+
+def test_resolves_moving_peaks_down_to_the_noise():
+    study = make_shifted_hplc_dad(random_state=0)
+    model = MCRALS().fit(study.X)
+    rebuilt = (model.profiles_ * model.scores_[:, None]) @ model.loadings_[1].T
+    assert (rebuilt - study.X).std() < 1.05 * study.noise
+    # The data determine the span of the spectra; their rotation within it stays ambiguous.
+    assert subspace_angles(study.loadings[1], model.loadings_[1]).max() < np.radians(2)
+
+
+@pytest.mark.parametrize("options", [{}, {"tailing": 1, "drift": 0.05, "broadening": 0.05}])
+def test_error_and_coverage_with_moving_peaks(options):
+    errors, covered = [], []
+    for seed in range(8):
+        study = make_shifted_hplc_dad(random_state=seed, **options)
+        result = calibrate(study).analyze(study.unknowns)
+        errors.append(relative_rmsep(result.concentration, study.true_concentrations))
+        covered.append(abs(result.concentration - study.true_concentrations) < 1.96 * result.std)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.05
+    assert np.mean(covered) >= 0.85
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("count", ["auto", 1])
+@pytest.mark.parametrize(("analytes", "standards"), [(1, 1), (1, 5), (3, 8)])
+def test_calibrator_options(analytes, standards, count, pooled):
+    study = make_shifted_hplc_dad(analytes, n_standards=standards, n_unknowns=3, random_state=1)
+    calibrator = calibrate(study, n_interferents=count, pool_unknowns=pooled)
+    found, std = calibrator.predict(study.unknowns, return_std=True)
+    assert relative_rmsep(found, study.true_concentrations) < 0.05
+    assert np.all(std > 0)
+    result = calibrator.analyze(study.unknowns)
+    assert_allclose(result.concentration, found)
+    assert list(result.n_interferents) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_counts_interferents(count):
+    study = make_shifted_hplc_dad(2, count, random_state=0)
+    assert set(calibrate(study).analyze(study.unknowns).n_interferents) == {count}
+
+
+@given(seed=seeds, unit=st.sampled_from([1e-6, 1e6]))
+def test_units_and_order_do_not_matter(seed, unit):
+    study = make_shifted_hplc_dad(1, n_standards=4, n_unknowns=2, random_state=seed)
+    first = calibrate(study).analyze(study.unknowns)
+    other = SecondOrderCalibrator(MCRALS())
+    other.fit(unit * study.standards[::-1], study.concentrations[::-1])
+    found = other.analyze(unit * study.unknowns[::-1]).concentration[::-1]
+    assert np.all(np.abs(found - first.concentration) < 0.1 * first.std)
+
+
+def test_too_few_interferents_are_flagged():
+    study = make_shifted_hplc_dad(random_state=0)
+    for flags in calibrate(study, n_interferents=0).analyze(study.unknowns).flags:
+        assert any("Raise n_interferents" in str(flag) for flag in flags)
+
+
+def test_without_peak_matching_errors_show_in_the_interval_or_a_flag():
+    study = make_shifted_hplc_dad(random_state=0)
+    result = calibrate(study, MCRALS(match_peaks=False)).analyze(study.unknowns)
+    inside = (abs(result.concentration - study.true_concentrations) < 3 * result.std).all(axis=1)
+    assert all(ok or flags for ok, flags in zip(inside, result.flags, strict=True))
+
+
+@pytest.mark.parametrize("analytes", [[0, 1, 2], [0], [1], [2]])
+def test_knoevenagel(real, analytes):
+    data = real("knoevenagel")
+    X, y, mixtures = data["X"], data["y"][:, analytes], ~data["is_standard"]
+    used = data["is_standard"] & data["include"] & (y > 0).any(axis=1)
+    result = SecondOrderCalibrator(MCRALS()).fit(X[used], y[used]).analyze(X[mixtures])
+    errors = result.concentration - data["y_reference"][mixtures][:, analytes]
+    assert np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05
+
+
+def test_noise_is_reported_and_holds_no_analyte():
+    noise = 0.005 * np.random.default_rng(0).standard_normal((3, 60, 40))
+    with pytest.warns(UserWarning, match="No compound stands out"):
+        MCRALS().fit(noise)
+    result = calibrate(make_shifted_hplc_dad(random_state=0)).analyze(noise)
+    assert np.all(result.concentration < result.lod)
+    assert not result.n_interferents.any()
+
+
+@pytest.mark.parametrize("move", [15, 19, 22, 25])
+def test_a_peak_cut_by_the_window_is_measured_or_flagged(move):
+    scans = np.arange(50)[:, None]
+    spectrum = np.exp(-np.linspace(0, 2, 20))
+    amounts, centres = [0.4, 0.7, 1, 1.3, 1], [25, 24, 26, 25, 25 + move]
+    X = np.array([np.exp(-0.5 * ((scans - centre) / 4) ** 2) * spectrum for centre in centres])
+    X = X * np.reshape(amounts, (5, 1, 1)) + np.random.default_rng(0).normal(0, 0.002, X.shape)
+    result = SecondOrderCalibrator(MCRALS()).fit(X[:4], amounts[:4]).analyze(X[4:])
+    assert abs(result.concentration[0] - 1) < 0.05 or result.flags[0]
+
+
+def test_bad_input():
+    study = make_shifted_hplc_dad(random_state=0)
+    with pytest.raises(ValueError, match="one grid"):
+        calibrate(study).predict([study.unknowns[0], study.unknowns[1, 2:]])
+    with pytest.raises(ValueError, match="fewer than the 2 analytes"):
+        calibrate(study, MCRALS(1))
+    with pytest.raises(ValueError, match="leave room"):
+        calibrate(study, n_interferents=30).predict(study.unknowns)
+    with pytest.raises(ValueError, match="axis 0 out of unimodal"):
+        MCRALS(unimodal=[0]).fit(study.X)
