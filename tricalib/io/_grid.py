@@ -13,17 +13,16 @@ _STEP_RATIO = 1.25
 
 
 def axis_of(sample: Any, mode: int) -> Array | None:
-    name = sample.dims[mode]
-    return sample[name].values if name in sample.coords else None
+    axis = sample.coords.variables.get(sample.dims[mode])  # far quicker than sample[name]
+    return None if axis is None else axis.values
 
 
 def most_typical(samples: Sequence[Any]) -> int:
     """A sample on the commonest grid, so that the odd file out takes the blame."""
-    keys = [(s.shape, *(s[d].values.tobytes() for d in s.dims)) for s in samples]
+    grids = [[s[dim].values for dim in s.dims] for s in samples]
+    keys = [tuple(axis.tobytes() for axis in grid) for grid in grids]
     counts = Counter(keys)
-    ends = np.array(
-        [[*s.shape, *(s[d].values[k] for d in s.dims for k in (0, -1))] for s in samples]
-    )
+    ends = np.array([[x for a in grid for x in (len(a), a[0], a[-1])] for grid in grids])
     oddity = (
         np.abs(ends - np.median(ends, axis=0)) / np.maximum(np.ptp(ends, axis=0), 1e-300)
     ).sum(1)

@@ -18,6 +18,7 @@ from tricalib.io._table import Table
 _SECTION = re.compile(r'[\s,;"]*\[([^\]]+)\]')
 _WATERS = re.compile(r'(?im)^[ "]*wavelength[\s,;"]+\d.*\n[\s,;"]*time[\s,;"]*$')
 _HITACHI = re.compile(r"F-\d{4} FL|\.FD3|E[XM]\s+(Start|End) WL", re.IGNORECASE)
+_ROW_UNIT = re.compile(r'^([ "]*\d+(?:[.,]\d+)?) ?(?:nm|min)(?="?[\t;,|]\W*\d)')
 _HITACHI_FULL_SCALE = 9999.9
 _CARY_FULL_SCALE = 1000.0
 _HEAD = 300  # lines in which an instrument names itself
@@ -40,7 +41,7 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
         return _hitachi(lines, head, decimal, axes)
     waters = _WATERS.search(head)  # Any fields of the sample, numbers too, come before this.
     start = head.count("\n", 0, waters.start()) if waters else 0
-    matrix = read_layout(Table(lines, decimal, start), axes)
+    matrix = read_layout(Table(_without_row_units(lines), decimal, start), axes)
     caption = matrix.caption.lower()
     if matrix.format == "Cary Eclipse":
         _saturate(matrix, _CARY_FULL_SCALE)
@@ -54,6 +55,14 @@ def read_lines(lines: list[str], decimal: str | None, axes: Mapping[str, Array])
     if is_light(matrix.row_axis) and is_light(matrix.column_axis):
         _saturate(matrix, _HITACHI_FULL_SCALE)
     return matrix
+
+
+def _without_row_units(lines: list[str]) -> list[str]:
+    """The lines with "300" for "300 nm" in the first column, if that is how they are written."""
+    middle = lines[len(lines) // 2 : len(lines) // 2 + 2]
+    if not (middle and all(map(_ROW_UNIT.match, middle))):
+        return lines
+    return [_ROW_UNIT.sub(r"\1", line) for line in lines]
 
 
 def _descends(axis: Array | None) -> bool:

@@ -1,4 +1,4 @@
-"""The three ways in which text holds a matrix: with axes, in column pairs, or as stacked scans."""
+"""How text holds a matrix: with axes, in column pairs, as stacked scans, or a cell to a row."""
 
 import re
 from collections.abc import Mapping
@@ -6,15 +6,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from tricalib._typing import Array
-from tricalib.io._matrix import Matrix, first_disorder, is_count, is_light, named_modes
+from tricalib.io._headings import Above, Header, find_header, label_numbers, rough_axis
+from tricalib.io._matrix import PARTNER, Matrix, first_disorder, is_light, named_modes
 from tricalib.io._numbers import is_number, to_number
 from tricalib.io._problems import Refusal, quoted
 from tricalib.io._source import one_channel
 from tricalib.io._table import Block, Table, trimmed
 from tricalib.io._workbook import not_a_number
 
-_LAST_NUMBER = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)\D*$")
-_SCAN_NAME = re.compile(r"(?<![a-z])(ex|em)[_ ]?(\d+(?:[.,]\d+)?)(?:[_ ]?nm)?$", re.IGNORECASE)
+_SCAN_NAME = re.compile(r"(?i)(?:(?<![a-z])(ex|em)[_ =]{0,3}|^)(\d+(?:[.,]\d+)?)(?:[_ ]?nm)?$")
+_SPECTRAL = (["excitation"], ["emission"])
 
 
 def read_layout(table: Table, axes: Mapping[str, Array]) -> Matrix:
@@ -28,92 +29,47 @@ def _read_layout(table: Table, axes: Mapping[str, Array]) -> Matrix:
     above = [(i, trimmed(table.cells(i))) for i in range(max(table.start, first - 200), first)]
     if pairs := _column_pairs(table, above):
         return pairs
-    if header := _find_header(table, above, first):
-        return _with_axes(table, *header)
+    if header := find_header(table, above, first):
+        return _with_axes(table, header)
+    if table.filled == 3 and not axes and (listed := _cell_by_cell(table, above, first)):
+        return listed
     if table.filled == 2 and not (len(axes) == 2 and 2 in map(len, axes.values())):
         return _stacked_scans(table, first)
     return _without_header(table, above, first, axes)
 
 
-def _label_numbers(cells: list[str]) -> list[str | None]:
-    """The number in each heading, such as ``254``, ``254 nm`` or ``Ex_254``."""
-    if 2 * sum(map(is_number, cells)) >= len(cells):
-        return [cell if is_number(cell) else None for cell in cells]
-    found = [_LAST_NUMBER.search(cell[:200]) for cell in cells]
-    frames = [m and (m.string[: m.start(1)], m.string[m.end(1) :]) for m in found]
-    usual = frames[len(frames) // 2]
-    return [m[1] if m and frame == usual else None for m, frame in zip(found, frames, strict=True)]
-
-
-def _rough_axis(numbers: list[str | None]) -> Array:
-    return np.array([to_number(n, "," if "." not in n else ".") for n in numbers if n], dtype=float)
-
-
-def _find_header(
-    table: Table, above: list[tuple[int, list[str]]], first: int
-) -> tuple[int, str, list[str], int] | None:
-    """The line of the column axis, its corner cell, its headings and the line after it."""
-    candidates = []
-    for index, cells in above:
-        if len(cells) < max(table.filled - 1, 2):
-            continue
-        numbers = _label_numbers(cells)
-        cornerless = len(cells) == table.filled - 1 and numbers[0]
-        headings = cells if cornerless else cells[1:]
-        axis = _rough_axis(_label_numbers(headings))
-        # A row of settings repeats one number; an axis does not.
-        if 2 * len(axis) >= len(headings) and len(set(axis)) > 1:
-            candidates.append((index, "" if cornerless else cells[0], headings, axis))
-    if candidates:
-        widths = [len(candidate[2]) for candidate in candidates]
-        width = table.filled - 1 if table.filled - 1 in widths else max(widths)
-        candidates = [c for c in candidates if len(c[2]) == width]
-        useful = [c for c in candidates if not is_count(c[3])] or candidates
-        index, corner, headings, axis = useful[0]
-        # Further rows of numbers without an axis value are data, unless they repeat or count.
-        repeats = [c[0] for c in candidates if np.array_equal(c[3], axis) or is_count(c[3])]
-        return index, corner, headings, max([index, *repeats]) + 1
-    cells = trimmed(table.cells(first))
-    if not all(map(is_number, cells)):
-        return None
-    below = [trimmed(table.cells(i)) for i in range(first + 1, min(first + 6, table.stop))]
-    if len(cells) + 1 == max(map(len, below), default=0) and _is_even(_rough_axis([*cells])):
-        return first, "", cells, first + 1
-    # MATLAB users fill the corner with a zero. Nothing else tells that row from a first scan.
-    axis = _rough_axis([*cells])
-    starts = _rough_axis([row[0] for row in below if row and is_number(row[0])])
-    has_light = len(axis) > 2 and len(starts) and (is_light(axis[1:]) or is_light(starts))
-    if axis[0] == 0 and has_light and _is_even(axis[1:]):
-        return first, "", cells[1:], first + 1
-    return None
-
-
-def _is_even(axis: Array) -> bool:
-    if len(axis) < 2 or first_disorder(axis) is not None:
-        return False
-    steps = np.abs(np.diff(axis))
-    return bool(steps.max() <= 3 * steps.min())
-
-
-def _with_axes(table: Table, index: int, corner: str, headings: list[str], start: int) -> Matrix:
-    numbers = _label_numbers(headings)
-    for column, (heading, number) in enumerate(zip(headings, numbers, strict=True), start=2):
+def _with_axes(table: Table, header: Header) -> Matrix:
+    index, corner, headings, start = header
+    numbers = label_numbers(headings)
+    for column, (heading, number) in enumerate(zip(headings, numbers, strict=True)):
         if number is None:
             remedy = "This row must give the wavelength or time of each column."
-            raise Refusal(not_a_number(heading, f"column {column}", remedy), index + 1)
-    block = table.block(start, len(headings) + 1)
+            where = f"column {column + len(corner) + 1}"
+            raise Refusal(not_a_number(heading, where, remedy), index + 1)
+    block = table.block(start, len(corner) + len(headings))
     across = _column_axis([str(number) for number in numbers], block.decimal, index + 1)
-    down = _row_axis(table, block, block.values[:, 0])
-    beneath = [table.cells(i)[:1] for i in range(start, block.start)]
-    caption = " ".join([corner, *(cell for cells in beneath for cell in cells)])
-    matrix = Matrix(block.values[:, 1:], down, across, "matrix", caption=caption)
-    if not is_number(headings[0]):
-        named = named_modes(headings[0][-12:])
-        if named in (["excitation"], ["emission"]):
-            matrix.rows = "emission" if named == ["excitation"] else "excitation"
+    # The rows may be numbered before the axis, and a step or an exposure may follow it.
+    side = next((j for j in range(len(corner) - 1) if not _is_numbering(block, j, corner[j])), -1)
+    side %= len(corner)
+    down = _row_axis(table, block, block.values[:, side])
+    beneath = (table.cells(i) for i in range(start, block.start))
+    caption = " ".join([corner[side], *(cell for row in beneath for cell in row[side : side + 1])])
+    matrix = Matrix(block.values[:, len(corner) :], down, across, "matrix", caption=caption)
+    matrix.notes += [f"its column {j + 1} was not used." for j in range(len(corner)) if j != side]
+    if not is_number(headings[0]) and (named := named_modes(headings[0][-12:])) in _SPECTRAL:
+        matrix.rows = PARTNER[named[0]]
+    elif index > table.start and not named_modes(caption):
+        # People write the name of the columns' axis over their headings.
+        over = table.cells(index - 1)[len(corner) :]
+        if (named := named_modes(" ".join(over))) in _SPECTRAL:
+            matrix.caption = f"{PARTNER[named[0]]}/{named[0]}"
     if unit := re.search(r"(?<![a-z])(min|ms|s|h)(?:ec|econds|utes)?(?![a-z\d])", caption.lower()):
         matrix.time_unit = unit[1]
     return matrix
+
+
+def _is_numbering(block: Block, column: int, heading: str) -> bool:
+    return not named_modes(heading) and bool((np.diff(block.values[:, column]) == 1).all())
 
 
 def _column_axis(numbers: list[str], decimal: str | None, row: int) -> Array:
@@ -148,7 +104,7 @@ def _row_axis(table: Table, block: Block, axis: Array) -> Array:
     return axis
 
 
-def _column_pairs(table: Table, above: list[tuple[int, list[str]]]) -> Matrix | None:
+def _column_pairs(table: Table, above: Above) -> Matrix | None:
     """Cary Eclipse: each scan has a column of wavelengths and one of intensities."""
     for index, cells in reversed(above):
         names = cells[0::2]
@@ -156,8 +112,10 @@ def _column_pairs(table: Table, above: list[tuple[int, list[str]]]) -> Matrix | 
         if len(names) < 2 or any(cells[1::2]) or 2 * sum(map(bool, found)) <= len(names):
             continue
         scans = [match for match in found if match]
-        if len(scans) < len(names) or len({match[1].lower() for match in scans}) > 1:
+        if len(scans) < len(names) or len({str(match[1]).lower() for match in scans}) > 1:
             raise Refusal("holds scans of several kinds. Export one matrix to a file.", index + 1)
+        if not scans[0][1] and table.filled != 2 * len(names):
+            continue
         block = table.block(index + 1, 2 * len(names))
         grids = block.values[:, 0::2]
         down = _row_axis(table, block, grids[:, 0])
@@ -170,6 +128,8 @@ def _column_pairs(table: Table, above: list[tuple[int, list[str]]]) -> Matrix | 
                 table.row_of(block, position),
             )
         across = _column_axis([match[2] for match in scans], None, index + 1)
+        if not scans[0][1]:
+            return Matrix(block.values[:, 1::2], down, across, "column pairs")
         rows = "emission" if scans[0][1].lower() == "ex" else "excitation"
         return Matrix(block.values[:, 1::2], down, across, "Cary Eclipse", rows)
     return None
@@ -195,9 +155,37 @@ def _stacked_scans(table: Table, first: int) -> Matrix:
     return Matrix(signal.reshape(-1, size).T, down, None, "stacked scans", caption=rows)
 
 
-def _without_header(
-    table: Table, above: list[tuple[int, list[str]]], first: int, axes: Mapping[str, Array]
-) -> Matrix:
+def _cell_by_cell(table: Table, above: Above, first: int) -> Matrix | None:
+    """Three columns: two axes, of which one starts again and again, and the signal."""
+    start = [table.cells(i)[:2] for i in range(first, min(first + 2, table.stop))]
+    titles = next((cells for _, cells in reversed(above) if len(cells) == 3), None)
+    if not titles or len(start) < 2 or len(start[1]) < 2:
+        return None
+    still = [j for j in (0, 1) if start[0][j] == start[1][j]]
+    if len(still) != 1:
+        return None
+    block, slow = table.block(first, 3), still[0]
+    outer, inner, signal = block.values[:, [slow, 1 - slow, 2]].T
+    size = int(np.argmax(outer != outer[0]))
+    if size < 2:
+        raise one_channel(first + 1)
+    strays = (inner != np.resize(inner[:size], len(inner))) | (
+        outer != np.repeat(outer[::size], size)[: len(outer)]
+    )
+    if strays.any() or len(inner) % size or first_disorder(outer[::size]) is not None:
+        raise Refusal(
+            f"the scans must be in order, each with the {size} points of the first. The file is "
+            "truncated or ragged: export it again.",
+            table.row_of(block, int(np.argmax(strays))) if strays.any() else block.stop,
+        )
+    down = _row_axis(table, block, inner[:size])
+    matrix = Matrix(signal.reshape(-1, size).T, down, outer[::size], "three columns")
+    named = [named_modes(titles[j])[:1] for j in (1 - slow, slow)]
+    matrix.rows = next(iter(named[0] + [PARTNER[name] for name in named[1]]), None)
+    return matrix
+
+
+def _without_header(table: Table, above: Above, first: int, axes: Mapping[str, Array]) -> Matrix:
     """Numbers alone, which only the lengths of the user's axes can explain."""
     for index, cells in above[-2:]:
         headings = cells[1:]
@@ -227,4 +215,4 @@ def _without_header(
 
 def _first_column(table: Table, first: int) -> Array:
     rows = (table.cells(i) for i in range(first, min(first + 20, table.stop)))
-    return _rough_axis([row[0] for row in rows if row and is_number(row[0])])
+    return rough_axis([row[0] for row in rows if row and is_number(row[0])])

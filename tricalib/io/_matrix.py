@@ -132,7 +132,8 @@ def _orient_eem(matrix: Matrix, down: Array, across: Array, named: list[str]) ->
         return by_range or named[0]
     if named:  # One name may stand above the first column or beside the first row.
         return by_range or named[0]
-    if down.max() > across.max() or across[0] > across[-1]:  # Aqualog scans downwards.
+    downwards = across[0] > across[-1] and by_range is None  # as an Aqualog scans its excitation
+    if down.max() > across.max() or downwards:
         matrix.notes.append("taken as emission x excitation, by the ranges of its axes.")
         return "emission"
     matrix.doubts.append(

@@ -4,13 +4,17 @@ import difflib
 import os
 import re
 import unicodedata
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from tricalib.io._problems import Refusal, quoted
+
+_WRAPPING = '"\u202a\u202c\u200b'  # what Windows puts round a path that is copied
 
 
 def fold(text: str) -> str:
     """``text`` without the differences of letter case, Unicode form and spacing."""
+    if not text.isascii():  # Copying a name can bring invisible marks along.
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
@@ -19,13 +23,13 @@ class Finder:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._listings: dict[Path, dict[str, list[str]]] = {}
+        self._listings: dict[tuple[Path, bool], dict[str, list[str]]] = {}
 
     def find(self, name: str, suggest: bool = True) -> tuple[Path, bool]:
         """The file, and whether it was found beside the sheet instead of where it was said."""
         if os.path.exists(self.folder / name):
             return self.folder / name, False
-        text = name.replace("\\", "/")
+        text = name.strip(_WRAPPING).replace("\\", "/")
         parts = [part.strip() for part in text.split("/") if part.strip()]
         start = Path(self.folder.absolute().anchor) if text.startswith("/") else self.folder
         if found := self._descend(start, parts):
@@ -42,9 +46,11 @@ class Finder:
         raise Refusal(f"the file {name[:300]!r} is missing. {hint}")
 
     def _descend(self, path: Path, parts: list[str]) -> Path | None:
-        for part in parts:
+        for depth, part in enumerate(parts, start=1):
             if not os.path.exists(path / part):
                 matches = self._listing(path).get(fold(part), [])
+                if not matches and depth == len(parts):  # Windows hides the extensions.
+                    matches = self._listing(path, stems=True).get(fold(part), [])
                 same_case = [m for m in matches if _composed(m) == _composed(part)]
                 matches = same_case or matches
                 if len(matches) > 1:
@@ -55,16 +61,23 @@ class Finder:
             path = path / part
         return path
 
-    def _listing(self, folder: Path) -> dict[str, list[str]]:
-        if folder not in self._listings:
-            listing = self._listings[folder] = {}
+    def _listing(self, folder: Path, stems: bool = False) -> dict[str, list[str]]:
+        if (folder, stems) not in self._listings:
+            listing = self._listings[folder, stems] = {}
             try:
                 names = sorted(os.listdir(folder))
             except (OSError, ValueError):
                 names = []
             for name in names:
-                listing.setdefault(fold(name), []).append(name)
-        return self._listings[folder]
+                listing.setdefault(fold(stem(name) if stems else name), []).append(name)
+        return self._listings[folder, stems]
+
+
+def stem(name: str) -> str:
+    """A file's name without its folder and extension. The end of "std 1.5" is no extension."""
+    return re.sub(
+        r"(?<=.)\.[A-Za-z][A-Za-z\d]{0,4}$", "", PureWindowsPath(name.strip(_WRAPPING)).name
+    )
 
 
 def _composed(text: str) -> str:

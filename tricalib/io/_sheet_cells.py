@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from bisect import bisect, bisect_left
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -11,17 +12,21 @@ from tricalib.io._numbers import usual_decimal
 from tricalib.io._paths import Finder, fold
 from tricalib.io._problems import MAX_SHEET_BYTES, MAX_SHEET_ROWS, Refusal, check_limit
 from tricalib.io._source import decode_unicode, identify, read_bytes, split_lines
-from tricalib.io._workbook import Cell, read_workbook
+from tricalib.io._workbook import Cell, merged_down, read_workbook
 
 Rows = list[tuple[int, list[Cell]]]
 
 _ROLES = {
-    "file": "file|files|filename|filepath|datafile|path|datei|dateiname|fichier|archivo",
-    "sample": "sample|samplename|sampleid|name|label",
-    "blank": "blank|blankfile|blankfilename",
-    "dilution": "dilution|dilutionfactor|dilfactor",
-    "type": "type|sampletype|role",
-    "remark": "notes?|comments?|remarks?|description|date|operator|analyst|vial|position|id|batch",
+    "file": "(data|raw|sample)?file(s|names?|path)?|path|datei(name)?|(nomdu)?fichier|archivo",
+    "sample": "sample(s|name|id|no)?|name|label|probe(nname)?|echantillon|muestra",
+    "blank": "blank(s|file|filename)?|blanco?|blindwert|blindprobe",
+    "dilution": "dil(utions?)?(factor|fold|x)?|verdunnung(sfaktor)?|(facteurde)?dilution"
+    "|(factorde)?dilucion",
+    "type": "type?|sampletype|role|tipo",
+    "remark": "notes?|comments?|remarks?|description|date|time|datetime|acquired|operator|analyst"
+    "|vial|well|position|location|id|batch|matrix|method|level|rep(licate)?|inj(ection)?(no|#)?"
+    "|#|no|nr|number|index|order",
+    "amount": "(inj|injection|sample|final)?(vol|volume|weight|mass)|multiplier",
 }
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp1258"),
@@ -43,7 +48,11 @@ def as_text(cell: Cell) -> str:
 
 def role_of(heading: Cell) -> str | None:
     """What a column is for; None for an analyte."""
-    word = re.sub(r"\(.*\)|[\s_.:*-]", "", fold(as_text(heading)[:100]))
+    text = as_text(heading)[:100]
+    if re.match(r"NO\b(?!\.)", text):  # nitric oxide, not a number
+        return None
+    plain = unicodedata.normalize("NFKD", fold(text))
+    word = re.sub(r"\(.*\)|\[.*\]|[\s_.:*\u0300-\u036f-]", "", plain)
     return next((role for role, words in _ROLES.items() if re.fullmatch(words, word)), None)
 
 
@@ -78,13 +87,20 @@ def _from_header(rows: Rows) -> Rows:
     headers = [i for i, (_, cells) in enumerate(rows[:200]) if "file" in map(role_of, cells[:500])]
     if not headers:
         return []
+    headers = [i for i in headers if not _names_a_file(rows[i][1])] or headers
     header = rows[max(reversed(headers), key=lambda i: sum(c != "" for c in rows[i][1]))][1]
     start = next(i for i in headers if rows[i][1] == header)
     return [rows[start], *(row for row in rows[start:] if row[1] != header)]
 
 
+def _names_a_file(cells: list[Cell]) -> bool:
+    """Whether the row is a title such as "File, plan.xlsx, Operator, AB"."""
+    after = cells[[role_of(cell) for cell in cells[:500]].index("file") + 1 :][:1]
+    return any(re.search(r"\.(xls[xm]?|csv|txt|ods)$", fold(as_text(cell))) for cell in after)
+
+
 def _from_workbook(path: Path, worksheet: str | None) -> SheetCells:
-    sheets = read_workbook(path, worksheet)
+    sheets = read_workbook(path, worksheet, percent=True)
     found = {
         title: rows
         for title, table in sheets.items()
@@ -95,7 +111,20 @@ def _from_workbook(path: Path, worksheet: str | None) -> SheetCells:
         raise Refusal(f"the worksheets {[*found]} all list files. Choose one with sheet_name.")
     if not found:
         raise _no_header()
-    return SheetCells(found.popitem()[1])
+    title, rows = found.popitem()
+    _unmerge(rows, merged_down(path, title))
+    return SheetCells(rows)
+
+
+def _unmerge(rows: Rows, merged: list[tuple[int, int, int]]) -> None:
+    """A cell merged over several rows, as for replicates, holds for each of them."""
+    numbers = [number for number, _ in rows]
+    for column, top, bottom in merged:
+        covered = [row for _, row in rows[bisect_left(numbers, top) : bisect(numbers, bottom)]]
+        if top > numbers[0] and covered and column <= len(covered[0]):
+            for row in covered[1:]:
+                row += [""] * (column - len(row))
+                row[column - 1] = covered[0][column - 1]
 
 
 def _from_text(text: str) -> SheetCells:

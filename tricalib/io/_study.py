@@ -13,7 +13,7 @@ import numpy as np
 from tricalib._extras import require
 from tricalib._typing import Array
 from tricalib.io._grid import axis_of, conflict, describe, most_typical, resample, shared_part
-from tricalib.io._paths import Finder, fold
+from tricalib.io._paths import Finder, fold, stem
 from tricalib.io._problems import MAX_ARRAY_CELLS, ReadError, ReadWarning, Refusal, one_line
 from tricalib.io._sample import Options, data_file, load
 from tricalib.io._sheet import Entry, Findings, Sheet
@@ -203,13 +203,15 @@ def _locate(
             findings.refuse(refusal.reason, entry.row)
     by_name = {fold(entry.name): own[entry.row] for entry in entries if entry.row in own}
     for entry in (entry for entry in entries if entry.blank):
+        named = by_name.get(fold(entry.blank))
         try:
-            blanks[entry.row] = locate(entry.blank, entry.row)
+            is_name = stem(entry.blank) == entry.blank
+            blanks[entry.row] = named if named and is_name else locate(entry.blank, entry.row)
         except Refusal as refusal:
-            if fold(entry.blank) not in by_name:
+            if named is None:
                 findings.refuse(f"in the blank column, {refusal.reason}", entry.row)
                 continue
-            blanks[entry.row] = by_name[fold(entry.blank)]
+            blanks[entry.row] = named
         if blanks[entry.row] is own.get(entry.row) and any(entry.concentrations or ()):
             findings.refuse(f"{entry.file!r} is its own blank. Name another file.", entry.row)
     if moved:
@@ -334,8 +336,9 @@ def _regrid(files: list[_File], reference: _File, findings: Findings) -> None:
                 f"The {name} axis was cropped to what all files cover: {describe(grid)}."
             )
     attrs = {key: model.attrs[key] for key in ("kind", "units") if key in model.attrs}
+    labelled = xarray.DataArray(values[0], coords, model.dims, attrs=attrs)
     for file, array in zip(files, values, strict=True):
-        file.sample = xarray.DataArray(array, coords, model.dims, attrs=attrs)
+        file.sample = labelled.copy(deep=False, data=array)
 
 
 def _assemble(

@@ -15,7 +15,7 @@ from tricalib.io._numbers import find_decimal, is_number, proves_decimal, to_num
 from tricalib.io._problems import MAX_FILE_CELLS, Refusal, check_limit
 from tricalib.io._workbook import Cell, not_a_number
 
-_MISSING = {"", "nan", "-nan", "na", "--"}
+_MISSING = {"", "nan", "-nan", "na", "#n/a", "--"}
 _SATURATED = {"over", "overflow", "ovrflw", "sat", "saturated"}
 _STARTS_WITH_NUMBER = re.compile(r'[\s,;|"]*[-+\u2212]?[.,]?\d')
 
@@ -173,6 +173,11 @@ class Table:
         if one_mark and not any(
             cell.lstrip("-").isdigit() for _, row in self._rows(start, stop) for cell in row[1:]
         ):
+            if mark != usual and not self.decimal and find_decimal(cells, None, usual) is None:
+                self.doubts.append(
+                    f"every signal has three digits after its {mark!r}, which was read as a "
+                    "decimal mark. If it marks thousands, set the option decimal to the other."
+                )
             usual = mark
         return find_decimal(cells, self.decimal, usual)
 

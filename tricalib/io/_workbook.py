@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from tricalib._extras import require
 from tricalib.io._problems import (
@@ -33,8 +34,13 @@ def not_a_number(cell: Cell, where: str, remedy: str) -> str:
     return f"{where} holds {quoted(cell)}, which is not a number. {remedy}"
 
 
-def read_workbook(path: Path, name: str | None) -> dict[str, list[list[Cell]]]:
-    """The rows of the worksheet ``name``, or of every visible one. Empty cells are ``""``."""
+def read_workbook(
+    path: Path, name: str | None, percent: bool = False
+) -> dict[str, list[list[Cell]]]:
+    """The rows of the worksheet ``name``, or of every visible one. Empty cells are ``""``.
+
+    With ``percent``, a cell that shows 5 % comes as that text, and not as the 0.05 that is stored.
+    """
     check_limit(unzipped_size(path), MAX_WORKBOOK_BYTES, "bytes when unzipped")
     with damaged("workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
@@ -44,10 +50,10 @@ def read_workbook(path: Path, name: str | None) -> dict[str, list[list[Cell]]]:
         for title, rows in _worksheets(path, name, saved_values=False):
             table = sheets[title] = []
             for i, row in enumerate(rows):
-                table.append([_value(cell.value) for cell in row])
+                table.append([_value(cell, percent) for cell in row])
                 formulas.update((title, i, j) for j, c in enumerate(row) if c.data_type == "f")
         if formulas:
-            _fill_in_formulas(path, name, sheets, formulas)
+            _fill_in_formulas(path, name, sheets, formulas, percent)
     return sheets
 
 
@@ -87,8 +93,27 @@ def _worksheets(path: Path, name: str | None, saved_values: bool) -> Iterator[tu
             yield sheet.title, rows(sheet)
 
 
-def _value(value: Any) -> Cell:
+def merged_down(path: Path, title: str) -> list[tuple[int, int, int]]:
+    """The column, first row and last row, all from 1, of the merged cells of a worksheet."""
+    cells = require("openpyxl.utils.cell", "Reading xlsx")
+    # openpyxl lists them only after making an object of every cell that they cover.
+    with damaged("workbook"), zipfile.ZipFile(path) as archive:
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        sheet = next(s for s in book.iterfind(".//{*}sheet") if s.get("name") == title)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        part = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
+        xml = archive.read(part[1:] if part.startswith("/") else f"xl/{part}")
+        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)
+        bounds = (cells.range_boundaries(found.decode()) for found in ranges)
+        return [(left, top, bottom) for left, top, _, bottom in bounds if bottom > top]
+
+
+def _value(cell: Any, percent: bool) -> Cell:
+    value = cell.value
     if isinstance(value, int | float) and not isinstance(value, bool):
+        if percent and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+            return f"{100 * value:.12e} %"
         return float(value)
     return "" if value is None else str(value).strip()
 
@@ -98,6 +123,7 @@ def _fill_in_formulas(
     name: str | None,
     sheets: dict[str, list[list[Cell]]],
     formulas: set[tuple[str, int, int]],
+    percent: bool,
 ) -> None:
     for title, rows in _worksheets(path, name, saved_values=True):
         for i, row in enumerate(rows):
@@ -105,7 +131,7 @@ def _fill_in_formulas(
                 if (title, i, j) in formulas:
                     # A formula whose result is empty text has the type "str".
                     unsaved = cell.value is None and cell.data_type != "str"
-                    sheets[title][i][j] = UNCALCULATED if unsaved else _value(cell.value)
+                    sheets[title][i][j] = UNCALCULATED if unsaved else _value(cell, percent)
     # Libraries that cannot calculate save zero for every formula and ask for a recalculation.
     with zipfile.ZipFile(path) as archive:
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
