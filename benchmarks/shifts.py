@@ -1,7 +1,7 @@
 """Calibration when peaks move, and MCRALS against pyMCR."""
 
-import logging
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -34,12 +34,16 @@ def _analyze(method, standards, y, unknowns):
         return SecondOrderCalibrator(estimator).fit(standards, y).analyze(unknowns)
 
 
+def _flagged(results):
+    return np.array([any(f.grave for f in flags) for r in results for flags in r.flags])
+
+
 def _summary(method, studies):
     results = [_analyze(method, s.standards, s.concentrations, s.unknowns) for s in studies]
     truth = np.concatenate([study.true_concentrations for study in studies])
     errors = np.abs(np.concatenate([result.concentration for result in results]) - truth)
     covered = errors <= 1.96 * np.concatenate([result.std for result in results])
-    flagged = np.array([any(f.grave for f in flags) for r in results for flags in r.flags])
+    flagged = _flagged(results)
     silent = (~covered & (errors > 0.1 * truth.mean())).any(axis=1) & ~flagged
     sizes = rmsep(errors, 0) / truth.mean(), np.median(errors) / truth.mean()
     shares = [f"{share:.1%}" for share in (*sizes, covered.mean(), flagged.mean())]
@@ -87,13 +91,15 @@ def knoevenagel():
     X, y, mixtures = data["X"], data["y"], ~data["is_standard"]
     used, reference = data["is_standard"] & data["include"], data["y_reference"][mixtures]
     rows = []
-    for method in ("MCRALS", "MCRALS, `match_peaks=False`", "PARAFAC"):
-        found = _analyze(method, X[used], y[used], X[mixtures]).concentration
-        rows.append([method, "all three", *map(rmsep, found.T, reference.T)])
+    for method in METHODS:
+        result = _analyze(method, X[used], y[used], X[mixtures])
+        errors = map(rmsep, result.concentration.T, reference.T)
+        rows.append([method, "all three", *errors, _flagged([result]).sum()])
     own = [used & (levels > 0) for levels in y.T]
     alone = [_analyze("MCRALS", X[m], y[m, n], X[mixtures]) for n, m in enumerate(own)]
-    rows.append(["MCRALS", "one", *map(rmsep, [a.concentration for a in alone], reference.T)])
-    return Table("shifts-knoevenagel", ["Method", "Calibrated", *data["analytes"]], rows)
+    errors = map(rmsep, [result.concentration for result in alone], reference.T)
+    rows.append(["MCRALS", "one", *errors, ", ".join(str(_flagged([r]).sum()) for r in alone)])
+    return Table("shifts-knoevenagel", ["Method", "Calibrated", *data["analytes"], "Flagged"], rows)
 
 
 def _pymcr(D, start, sweeps):
@@ -107,12 +113,12 @@ def _pymcr(D, start, sweeps):
         tol_n_increase=None,
         tol_n_above_min=None,
     )
-    model.fit(D, ST=start.T)
+    with redirect_stdout(None):
+        model.fit(D, ST=start.T)
     return model
 
 
 def speed():
-    logging.getLogger("pymcr.mcr").setLevel(logging.ERROR)
     cases = [
         (make_shifted_hplc_dad(random_state=0).X, 3),
         (make_shifted_hplc_dad(3, 2, shape=(150, 100), random_state=0).X, 5),
