@@ -1,7 +1,6 @@
 """Calibration when peaks move, and MCRALS against pyMCR."""
 
 import warnings
-from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -113,8 +112,7 @@ def _pymcr(D, start, sweeps):
         tol_n_increase=None,
         tol_n_above_min=None,
     )
-    with redirect_stdout(None):
-        model.fit(D, ST=start.T)
+    model.fit(D, ST=start.T)
     return model
 
 
