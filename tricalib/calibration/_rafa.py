@@ -168,7 +168,7 @@ def _annihilate(mixture: Array, standard: Array, rank: int, size: float) -> tupl
     values = last(grid)
     # The true dip can be so narrow that the grid sees it as shallower than another.
     walled = np.pad(values, 1, constant_values=np.inf)
-    dips = np.flatnonzero((values < walled[:-2]) & (values <= walled[2:]))
+    dips = np.flatnonzero((values < walled[:-2]) & (values <= walled[2:])).tolist()
     bottoms = [
         minimize_scalar(
             last,

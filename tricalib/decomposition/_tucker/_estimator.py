@@ -132,7 +132,8 @@ class ConstrainedTucker3(Decomposition):
         return Settings(self.strategy, self.n_starts, self.tol, self.max_iter, seed)
 
     def _fit(self, X: Array) -> tuple[str, ...]:
-        vars(self).pop("_quantifier", None)
+        if hasattr(self, "_quantifier"):
+            del self._quantifier
         self.loss_profiles_: dict[tuple[int, int], LossProfile] = {}
         doubts: list[str] = []
         if self.structure is None:
@@ -260,7 +261,7 @@ class ConstrainedTucker3(Decomposition):
             self.structure, X.shape, y.shape[1], max(self._n_compounds() - y.shape[1], 0)
         )
         with blas_threads(X.size):
-            self._quantifier = Quantifier(layout, X, y, self._settings())
+            self._quantifier: Quantifier = Quantifier(layout, X, y, self._settings())
         self.identifiability_ = self._quantifier.identifiability
         return self
 
@@ -274,7 +275,8 @@ class ConstrainedTucker3(Decomposition):
 
     def _one_unknown(self, unknown: ArrayLike, n_interferents: int | None) -> Array:
         check_count(n_interferents, "n_interferents", minimum=0, allow_none=True)
-        X = self._validate([unknown] if np.ndim(unknown) == 2 else unknown, reset=False)
+        stack = np.expand_dims(unknown, 0) if np.ndim(unknown) == 2 else unknown
+        X = self._validate(stack, reset=False)
         if len(X) != 1:
             raise ValueError(f"Give one unknown at a time; got {len(X)}.")
         return X

@@ -121,7 +121,7 @@ def unconstrained(n_samples: int, ranks: list[int]) -> Identifiability:
 
 def _telling_rows(block: Block) -> tuple[Array, Array]:
     """A few rows that constrain as much as all do, and for each row a kept one like it."""
-    tied = (block.ties >= 0).any(axis=1)
+    tied = np.asarray((block.ties >= 0).any(axis=1))
     kept, like = tied.copy(), np.arange(len(tied))
     kinds = np.unique(np.hstack([block.free, block.values == 0]), axis=0, return_inverse=True)[1]
     for kind in np.unique(kinds[~tied]):

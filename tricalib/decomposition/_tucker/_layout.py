@@ -115,7 +115,7 @@ class Layout:
             Block(values, ties, non_negative),
             mode1.take(np.s_[:, p]),
             mode2.take(np.s_[:, q]),
-            core.take(np.ix_(range(count), p, q)),
+            core.take(np.ix_(np.arange(count), p, q)),
         )
 
 

@@ -83,7 +83,7 @@ class Problem:
     def ranks(self) -> list[int]:
         """The ranks that the model can reach, which are below the core's size if terms merge."""
         model = random_model(self.blocks, 1, np.random.default_rng(0), low=-1)
-        small = rebuild([*(np.linalg.qr(F, mode="r") for F in model[:CORE]), model[CORE]])
+        small = rebuild([*(np.linalg.qr(F).R for F in model[:CORE]), model[CORE]])
         return [max(int(np.linalg.matrix_rank(unfold(small, n), rtol=1e-10)), 1) for n in range(3)]
 
     @cached_property
