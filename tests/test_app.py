@@ -235,6 +235,25 @@ def test_flags_reach_terminal_table_and_report(tmp_path):
     assert calibrate(sheet, "--strict").status == 3
 
 
+def test_a_poor_line_is_put_down_to_its_analyte(tmp_path):
+    y = STUDY.concentrations.copy()
+    y[:, 1] *= [1.3, 0.7, 1.3, 0.7, 1.3, 0.7]
+    outcome = calibrate(write_study(tmp_path, y=y))
+    assert outcome.table["flags"].str.contains("poor_line").tolist() == [False, True] * 3
+    assert "poor_line (doubtful): 'B' in 'u0', 'u1', 'u2'" in outcome.out
+    assert "'B' in 'u0'" in html.unescape(outcome.report)
+
+
+def test_an_insensitive_result_is_not_called_absent(tmp_path):
+    X = STUDY.X
+    elution = STUDY.standards.sum(axis=(0, 2))
+    X[7, elution > 0.002 * elution.max()] = np.nan  # only the far tails of the peaks are left
+    outcome = calibrate(write_study(tmp_path, X=X))
+    assert outcome.table["flags"].str.contains("insensitive").tolist() == [0, 0, 1, 1, 0, 0]
+    assert "insensitive (doubtful): 'u1'" in outcome.out
+    assert "not detected" not in outcome.out + outcome.report
+
+
 def test_interpolation_is_told_and_does_not_blame_the_standards(sheet):
     axes = STUDY.axes[0] + 0.001, STUDY.axes[1]
     write_matrix(sheet.with_name("u1.csv"), STUDY.unknowns[1], axes)

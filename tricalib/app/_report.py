@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -39,11 +40,6 @@ def command_line(argv: Sequence[str]) -> str:
 
 def render(run: Run, results: Sequence[Result], table: bytes, argv: Sequence[str]) -> bytes:
     """The page; ``table`` is the ``results.csv`` that goes with it."""
-    jinja2 = require("jinja2", "The report")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(counted=counted, listed=listed, rounded=rounded)
     script, study = _asset("report.js"), run.study
     by_sample: dict[str, list[Result]] = {}
     for result in results:
@@ -52,7 +48,7 @@ def render(run: Run, results: Sequence[Result], table: bytes, argv: Sequence[str
         study.unknown_names[n]: _pictures.of_unknown(run, n)
         for n in progress_bar("Drawing", _to_draw(run, by_sample))
     }
-    page = environment.from_string(_asset("report.html")).render(
+    page = _template().render(
         style=_asset("report.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -81,6 +77,16 @@ def render(run: Run, results: Sequence[Result], table: bytes, argv: Sequence[str
         table_checksum=hashlib.sha256(table).hexdigest(),
     )
     return str(page).encode(errors="backslashreplace")  # a path need not be valid Unicode
+
+
+@cache
+def _template() -> Any:
+    jinja2 = require("jinja2", "The report")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(counted=counted, listed=listed, rounded=rounded)
+    return environment.from_string(_asset("report.html"))
 
 
 def _asset(name: str) -> str:
@@ -150,6 +156,7 @@ def _settings(run: Run) -> list[tuple[str, str]]:
     ]
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"tricalib": __version__, "Python": platform.python_version()}
     for package in _PACKAGES:

@@ -61,8 +61,11 @@ class Result:
 
 
 class FlagSummary(NamedTuple):
+    """``analytes`` is empty where the flag occurs with every analyte."""
+
     code: str
     grave: bool
+    analytes: list[str]
     samples: list[str]
     sentences: list[str]
 
@@ -95,12 +98,15 @@ def results_of(run: Run) -> list[Result]:
 def summarise_flags(results: Sequence[Result]) -> list[FlagSummary]:
     """Each kind of flag that occurs, the grave ones first."""
     summaries = []
+    n_analytes = len({result.analyte for result in results})
     for code in (*FLAGS, _CHECK_STANDARDS.code):
-        found = [(r.sample, remark) for r in results for remark in r.remarks if remark.code == code]
+        found = [(r, remark) for r in results for remark in r.remarks if remark.code == code]
         if found:
-            samples = list(dict.fromkeys(sample for sample, _ in found))
+            analytes = list(dict.fromkeys(result.analyte for result, _ in found))
+            samples = list(dict.fromkeys(result.sample for result, _ in found))
             sentences = list(dict.fromkeys(remark.sentence for _, remark in found))
-            summaries.append(FlagSummary(code, found[0][1].grave, samples, sentences))
+            some = analytes if len(analytes) < n_analytes else []
+            summaries.append(FlagSummary(code, found[0][1].grave, some, samples, sentences))
     return sorted(summaries, key=lambda summary: not summary.grave)
 
 

@@ -66,7 +66,8 @@ def print_results(results: Sequence[Result], truth: Truth | None = None) -> None
     if summaries := summarise_flags(results):
         say()
     for flag in summaries:
-        say(f"{flag.code}{' (doubtful)' * flag.grave}: {listed(flag.samples, 5)}")
+        some = f"{listed(flag.analytes, 5)} in " * bool(flag.analytes)
+        say(f"{flag.code}{' (doubtful)' * flag.grave}: {some}{listed(flag.samples, 5)}")
         for sentence in flag.sentences[:_MOST_SENTENCES]:
             say(f"  {sentence}")
         if len(flag.sentences) > _MOST_SENTENCES:
