@@ -1,32 +1,37 @@
 """Second-order calibration of three-way data."""
 
-import importlib
-from typing import Any
+from tricalib.calibration import RAFA, UPLSRBL, SecondOrderCalibrator
+from tricalib.decomposition import (
+    ACOVER,
+    ATLD,
+    DTLD,
+    GRAM,
+    GRCM,
+    MCRALS,
+    PARAFAC,
+    PARAFAC2,
+    SWATLD,
+    ConstrainedTucker3,
+    TuckerStructure,
+    identifiability,
+)
 
-_HOMES = {
-    "DTLD": ".decomposition",
-    "GRAM": ".decomposition",
-    "SWATLD": ".decomposition",
-    "ATLD": ".decomposition",
-    "ACOVER": ".decomposition",
-    "PARAFAC": ".decomposition",
-    "ConstrainedTucker3": ".decomposition",
-    "TuckerStructure": ".decomposition",
-    "identifiability": ".decomposition",
-    "GRCM": ".decomposition",
-    "MCRALS": ".decomposition",
-    "PARAFAC2": ".decomposition",
-    "SecondOrderCalibrator": ".calibration",
-    "RAFA": ".calibration",
-    "UPLSRBL": ".calibration",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
-
+__all__ = [
+    "ACOVER",
+    "ATLD",
+    "DTLD",
+    "GRAM",
+    "GRCM",
+    "MCRALS",
+    "PARAFAC",
+    "PARAFAC2",
+    "RAFA",
+    "SWATLD",
+    "UPLSRBL",
+    "ConstrainedTucker3",
+    "SecondOrderCalibrator",
+    "TuckerStructure",
+    "identifiability",
+]
 
 __version__ = "0.1.0"

@@ -1,20 +1,10 @@
 """From resolved scores to concentrations and their uncertainty."""
 
-import importlib
-from typing import Any
+from tricalib.calibration._analysis import Analysis
+from tricalib.calibration._calibrator import SecondOrderCalibrator
+from tricalib.calibration._flags import Flag
+from tricalib.calibration._rafa import RAFA
+from tricalib.calibration._readings import Components
+from tricalib.calibration._uplsrbl import UPLSRBL
 
-_HOMES = {
-    "SecondOrderCalibrator": "._calibrator",
-    "Flag": "._flags",
-    "Components": "._readings",
-    "Analysis": "._analysis",
-    "RAFA": "._rafa",
-    "UPLSRBL": "._uplsrbl",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+__all__ = ["RAFA", "UPLSRBL", "Analysis", "Components", "Flag", "SecondOrderCalibrator"]

@@ -16,7 +16,7 @@ from tricalib.calibration._batched import CHANGED, LeastSquares
 from tricalib.calibration._line import Design, find_owners, signal_weights
 from tricalib.calibration._readings import Components, Detail, Readings
 from tricalib.calibration._reference import Reference
-from tricalib.calibration._residual_fit import information, without
+from tricalib.calibration._residual_fit import RESOLUTION, information, without
 from tricalib.decomposition._protocol import Resolution, Resolver
 from tricalib.decomposition._quiet import quietly
 from tricalib.decomposition._trilinear import interpolated
@@ -183,9 +183,9 @@ class Method:
         level = np.linalg.norm(np.nan_to_num(left), 2, axis=(1, 2))
         if resolution.std is not None:
             spread = np.sqrt(1 + self.design.noise_leverage(lines.read(signals[K:])))
-            gain = (
-                resolution.std * np.abs(lines.slope) / spread / np.maximum(noise, 1e-300)[:, None]
-            )
+            # A method's error has a floor, so a residual of mere rounding is raised to one too.
+            noise = np.maximum(noise, RESOLUTION * np.sqrt(np.nanmean(X**2, axis=(1, 2))) + 1e-300)
+            gain = resolution.std * np.abs(lines.slope) / spread / noise[:, None]
         elif detail >= Detail.ERRORS and not self.closed_form:
             gain = self._measured_gain(X, resolution, noise, lines.slope)
         else:

@@ -1,25 +1,28 @@
 """Simulated studies, with the truth behind them."""
 
-import importlib
-from typing import Any
+from tricalib.datasets._rank_deficient import make_fia_study, make_sensor_study
+from tricalib.datasets._shifted import make_shifted_hplc_dad
+from tricalib.datasets._single_run import SingleRun, make_seven_peaks, make_single_run
+from tricalib.datasets._study import Study
+from tricalib.datasets._trilinear import (
+    make_acover_study,
+    make_collinear_study,
+    make_eem,
+    make_equal_ratio_study,
+    make_hplc_dad,
+)
 
-_HOMES = {
-    "Study": "._study",
-    "make_hplc_dad": "._trilinear",
-    "make_eem": "._trilinear",
-    "make_acover_study": "._trilinear",
-    "make_collinear_study": "._trilinear",
-    "make_equal_ratio_study": "._trilinear",
-    "make_sensor_study": "._rank_deficient",
-    "make_fia_study": "._rank_deficient",
-    "make_shifted_hplc_dad": "._shifted",
-    "make_single_run": "._single_run",
-    "make_seven_peaks": "._single_run",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+__all__ = [
+    "SingleRun",
+    "Study",
+    "make_acover_study",
+    "make_collinear_study",
+    "make_eem",
+    "make_equal_ratio_study",
+    "make_fia_study",
+    "make_hplc_dad",
+    "make_sensor_study",
+    "make_seven_peaks",
+    "make_shifted_hplc_dad",
+    "make_single_run",
+]

@@ -1,30 +1,36 @@
 """The decompositions, one method a file."""
 
-import importlib
-from typing import Any
+from tricalib.decomposition._acover import ACOVER
+from tricalib.decomposition._dtld import DTLD, GRAM
+from tricalib.decomposition._grcm import GRCM
+from tricalib.decomposition._mcrals import MCRALS
+from tricalib.decomposition._parafac import PARAFAC
+from tricalib.decomposition._parafac2 import PARAFAC2
+from tricalib.decomposition._protocol import Resolution, Resolver
+from tricalib.decomposition._swatld import ATLD, SWATLD
+from tricalib.decomposition._tucker import (
+    ConstrainedTucker3,
+    Identifiability,
+    LossProfile,
+    TuckerStructure,
+    identifiability,
+)
 
-_HOMES = {
-    "DTLD": "._dtld",
-    "GRAM": "._dtld",
-    "SWATLD": "._swatld",
-    "ATLD": "._swatld",
-    "ACOVER": "._acover",
-    "PARAFAC": "._parafac",
-    "ConstrainedTucker3": "._tucker",
-    "TuckerStructure": "._tucker",
-    "identifiability": "._tucker",
-    "Identifiability": "._tucker",
-    "LossProfile": "._tucker",
-    "GRCM": "._grcm",
-    "MCRALS": "._mcrals",
-    "PARAFAC2": "._parafac2",
-    "Resolution": "._protocol",
-    "Resolver": "._protocol",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+__all__ = [
+    "ACOVER",
+    "ATLD",
+    "DTLD",
+    "GRAM",
+    "GRCM",
+    "MCRALS",
+    "PARAFAC",
+    "PARAFAC2",
+    "SWATLD",
+    "ConstrainedTucker3",
+    "Identifiability",
+    "LossProfile",
+    "Resolution",
+    "Resolver",
+    "TuckerStructure",
+    "identifiability",
+]
