@@ -197,6 +197,37 @@ def test_two_separate_peaks_of_one_spectrum_are_two_compounds():
     assert_allclose(np.sort(model.peaks_[0, :, 0]), [25, 70], atol=0.1)
 
 
+@strict
+@pytest.mark.parametrize(("centre", "height"), [(75, 1), (20, 0.1)])
+def test_a_spectrum_may_recur_beside_other_peaks(centre, height):
+    first, second, third = bells([32, 40, centre], 4).T
+    model = GRCM().fit(run_of(np.c_[first + height * third, second]))
+    assert_allclose(np.sort(model.peaks_[0, :, 0]), sorted([32, 40, centre]), atol=0.1)
+
+
+@strict
+def test_runs_keep_two_compounds_of_one_spectrum_apart():
+    heights = np.array([[1, 0.5], [0, 1], [0.7, 0]])
+    X = np.concatenate([run_of(bells([25, 70], 3) @ row[:, None]) for row in heights])
+    model = GRCM().fit(X)
+    areas = model.areas_[:, np.argsort(model.peaks_[0, :, 0])]
+    assert_allclose(areas / areas[0, 0], heights, atol=0.01)
+
+
+def test_an_absent_compound_takes_no_area_outside_the_window(real):
+    data = real("knoevenagel")
+    rows = np.flatnonzero(data["is_standard"] & data["include"])
+    model, _ = fit_with_doubts(data["X"][rows], curve="emg")
+    whole = np.linalg.norm(data["X"][rows], axis=2).sum(axis=1, keepdims=True)
+    assert np.all(np.abs(model.areas_) < 1.2 * whole)
+    assert (unit(data["pure_spectra"].T).T @ model.loadings_[1]).max(axis=1).min() > 0.999
+
+
+def test_a_peak_far_apart_in_two_runs_is_doubted():
+    X = np.concatenate([run_of(bells([centre], 3)) for centre in (25, 70)])
+    assert "two compounds with one spectrum" in fit_with_doubts(X)[1]
+
+
 @given(st.integers(0, 10_000), st.floats(-9, 9))
 def test_units_wavelength_order_offset_and_direction_of_time(seed, exponent):
     rng = np.random.default_rng(seed)

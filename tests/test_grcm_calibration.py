@@ -53,6 +53,19 @@ def test_shifted_runs_with_interferents(design):
     assert relative_rmsep(found, study.true_concentrations) < 0.05
 
 
+@pytest.mark.filterwarnings("error")
+def test_standards_that_span_two_decades():
+    rng = np.random.default_rng(0)
+    spectra, scans = rng.random((3, 30)), np.arange(80.0)[:, None]
+    y = np.kron([[1], [0.1], [0.01]], np.eye(2))
+    amounts = np.vstack([np.c_[y, np.zeros(6)], [0.5, 0.3, 1]])[:, None]
+    centres = np.array([32, 40, 47]) + rng.uniform(-3, 3, (7, 1, 1))
+    X = amounts * np.exp(-0.5 * ((scans - centres) / 3) ** 2) @ spectra
+    X += 2e-3 * rng.standard_normal(X.shape)
+    found = SecondOrderCalibrator(GRCM()).fit(X[:6], y).predict(X[6:])
+    assert_allclose(found, [[0.5, 0.3]], atol=0.005)
+
+
 def test_errors_limits_and_profiles(study, calibrator):
     result = calibrator.analyze(study.unknowns)
     assert_array_equal(result.n_interferents, 1)

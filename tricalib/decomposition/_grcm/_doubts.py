@@ -6,7 +6,15 @@ from numpy.typing import ArrayLike
 from tricalib._typing import Array
 from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._curves import NARROWEST, Curves, unit_rows
-from tricalib.decomposition._grcm._model import Model, Prior, effective_noise, excess, outside
+from tricalib.decomposition._grcm._model import (
+    SAME_SPECTRUM,
+    STRAYED,
+    Model,
+    Prior,
+    effective_noise,
+    excess,
+    outside,
+)
 from tricalib.decomposition._grcm._select import NON_IDEAL, Selection
 
 NO_PEAKS = (
@@ -104,6 +112,14 @@ def about_runs(curves: Curves, model: Model, runs: Array, noise: Array, scale: A
             f"The peak at scan {round(model.peaks[spikes][0, 0])} is one scan wide in run "
             f"{_listed(spikes.any(axis=1))}, so it may be a spike. Remove it, or sample faster."
         )
+    centres = np.ma.masked_array(model.peaks[..., 0], ~present)
+    usual = Prior.around(curves, np.median(model.peaks, axis=0)).spread[:, 0]
+    for n in np.flatnonzero((centres.ptp(axis=0) > 2 * STRAYED * usual).filled(False))[:1]:
+        doubts.append(
+            f"One compound's peak lies near scan {round(centres[:, n].min())} in one run and "
+            f"{round(centres[:, n].max())} in another, so it may be two compounds with one "
+            "spectrum. Crop the window to one of them, or align the runs."
+        )
     if len(runs) == 1 and model.areas.size:
         loose = _looseness(curves, model, effective_noise(residual, noise)[0])
         if loose.max() > _LOOSE:
@@ -148,13 +164,13 @@ def about_unknown(selection: Selection, model: Model, prior: Prior, usual: Array
             "A calibrated peak is cut by the edge of the window, so its area is extrapolated. "
             "Widen the window."
         )
-    strayed = np.abs(peaks[:M] - prior.peaks) > 3.5 * prior.spread
+    strayed = np.abs(peaks[:M] - prior.peaks) > STRAYED * prior.spread
     if np.any(present[:M] & strayed[:, :2].any(axis=1)):
         doubts.append(
             "A calibrated peak is far from its position or width in the standards, so it may "
             "be another compound. Check the chromatogram."
         )
-    if np.any(model.spectra[:, M:].T @ model.spectra[:, :M] > _SAME):
+    if np.any(model.spectra[:, M:].T @ model.spectra[:, :M] > SAME_SPECTRUM):
         doubts.append(
             "An interferent has nearly the spectrum of a calibrated compound, so their peaks may "
             "be confused. Check the resolved profiles."

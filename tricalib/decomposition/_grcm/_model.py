@@ -14,6 +14,8 @@ from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._grcm._curves import Curves, unit_rows
 from tricalib.decomposition._grcm._optimise import minimise
 
+SAME_SPECTRUM = 0.995  # as a cosine
+STRAYED = 3.5  # in the spreads of a prior: further off, a peak may be another compound
 _SMALL = 64  # up to this size an exact eigenvalue is the quicker
 _WIDTH_SPREAD = 0.15  # how far a compound's width is expected to vary between runs
 
@@ -59,6 +61,20 @@ class Prior(NamedTuple):
     @classmethod
     def free(cls, peaks: Array) -> "Prior":
         return cls(peaks, np.full(peaks.shape, np.inf))
+
+    def bounds(self, curves: Curves) -> tuple[Array, Array]:
+        """The least and the greatest parameters.
+
+        An expected peak may lie anywhere in the window but hardly outside it, where that of an
+        absent compound could take any area.
+        """
+        lower, upper = self.peaks - 5 * self.spread, self.peaks + 5 * self.spread
+        centres, last = self.peaks[:, 0], curves.length - 1
+        reach = STRAYED * self.spread[:, 0]
+        leeway = np.where(np.isfinite(reach), curves.width(self.peaks), np.inf)
+        lower[:, 0] = np.clip(centres - reach, np.minimum(centres, 0) - leeway, 0)
+        upper[:, 0] = np.clip(centres + reach, last, np.maximum(centres, last) + leeway)
+        return np.maximum(curves.lower, lower), np.minimum(curves.upper, upper)
 
 
 class Fit(NamedTuple):
@@ -140,9 +156,8 @@ def fit_peaks(
             matrix += rates @ rates.mT
         return loss, gradient + weights * offsets, matrix, scale + weights + 1e-100
 
-    reach = np.where(np.isfinite(prior.spread), prior.spread, np.inf) * np.r_[np.inf, [5] * (P - 1)]
-    lower = np.c_[np.maximum(curves.lower, prior.peaks - reach), np.full(N, -np.inf)]
-    upper = np.c_[np.minimum(curves.upper, prior.peaks + reach), np.full(N, np.inf)]
+    lower, upper = prior.bounds(curves)
+    lower, upper = np.c_[lower, np.full(N, -np.inf)], np.c_[upper, np.full(N, np.inf)]
     start = np.concatenate([peaks, areas[..., None]], axis=-1).reshape(G, size)
     bounds = np.tile(lower.ravel(), K), np.tile(upper.ravel(), K)
     x, loss, information, converged, n_iter = minimise(objective, start, *bounds, max_iter, 1e-6)
@@ -170,9 +185,15 @@ def locate(curves: Curves, runs: Array, spectra: Array, prior: Prior, beside: Ar
 
     The orthonormal profiles ``beside (I, m)`` belong to other compounds and are ignored. A
     maximum near the expected place is preferred to one far off, unless it is trivial.
+    Compounds of one spectrum show in one trace, where each keeps to its own side.
     """
     I = curves.length
-    traces = runs @ np.linalg.pinv(spectra, rcond=1e-3).T
+    twins = spectra.T @ spectra > SAME_SPECTRUM
+    np.fill_diagonal(twins, False)
+    filters = np.linalg.pinv(spectra, rcond=1e-3)
+    for n in np.flatnonzero(twins.any(axis=1)):
+        filters[n] = np.linalg.pinv(spectra * ~twins[n], rcond=1e-3)[n]
+    traces = runs @ filters.T
     traces = traces - beside @ (beside.T @ traces)
     centred = prior.peaks * np.r_[0, np.ones(prior.peaks.shape[1] - 1)]
     kernels = curves(centred, np.arange(I - 1.0, -I, -1))
@@ -186,8 +207,10 @@ def locate(curves: Curves, runs: Array, spectra: Array, prior: Prior, beside: Ar
     match = correlate(traces.mT, kernels) / np.sqrt(energy)
     padded = np.pad(match, ((0, 0), (0, 0), (1, 1)), mode="edge")
     summit = (match >= padded[..., :-2]) & (match >= padded[..., 2:])
-    distance = np.abs(curves.scans - prior.peaks[:, :1]) / prior.spread[:, :1]
-    centres = np.argmax(np.where(summit, match, 0) / (1 + (distance / 3) ** 8), axis=-1)
+    distance = np.abs(curves.scans - prior.peaks[:, :1])
+    summit &= ~np.any(twins[..., None] & (distance < distance[:, None]), axis=1)
+    match = np.where(summit, match, 0) / (1 + (distance / prior.spread[:, :1] / 3) ** 8)
+    centres = np.argmax(match, axis=-1)
     peaks = np.repeat(prior.peaks[None], len(runs), axis=0)
     peaks[..., 0] = np.where(match.max(axis=-1) > 0, centres, peaks[..., 0])
     return peaks

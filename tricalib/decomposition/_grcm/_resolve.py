@@ -48,6 +48,14 @@ class Runs(NamedTuple):
         """The runs with the baseline taken out, as every fit needs them."""
         return self._replace(data=self.data - curves.baseline @ (curves.baseline.T @ self.data))
 
+    def weighted(self) -> "Runs":
+        """The runs scaled for a joint fit, in which a dilute one must not bring its noise."""
+        scale = np.minimum(self.scale * self.noise / self.noise.min(), self.scale.max())
+        weights = self.scale / scale
+        patterns = [own * weight for own, weight in zip(self.patterns, weights, strict=True)]
+        data = self.data * weights[:, None, None]
+        return Runs(data, patterns, self.noise * weights, scale, self.positive)
+
     def space(self, number: int, curves: Curves) -> Space:
         return Space.of(self.patterns[number], curves, self.noise[number], self.data.shape[2])
 
@@ -141,7 +149,8 @@ class Procedure:
         """What the runs hold. ``guess`` is a further set of spectra to start from."""
         searched: dict[int, Minima] = {}
         if len(runs.data) > 1:
-            model, selection = self._shared(runs, self._linked(runs, searched), searched, guess)
+            linked = self._linked(runs, searched)
+            model, selection = self._shared(runs.weighted(), linked, searched, guess)
             if selection.is_noise(model):
                 model = model.select(np.arange(0))
         else:

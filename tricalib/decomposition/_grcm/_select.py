@@ -24,6 +24,7 @@ from tricalib.decomposition._grcm._model import (
 # Where the curves do not fit down to the noise, the detector and the peak shapes are not ideal,
 # and a pattern is trusted only above this share of the signal under it.
 NON_IDEAL = 0.02
+_APART = 0.2  # the cosine of two equal peaks 2.5 deviations apart; a tail overlaps its peak more
 
 
 def unique_lengths(matrix: Array) -> Array:
@@ -108,8 +109,8 @@ class Selection:
     def margins(self, model: Model) -> Array:
         """For each compound that is not known, its own signal over the least that is credible.
 
-        Its own signal is what the others can give neither in time nor in spectrum. A peak that
-        stands apart in time needs no spectrum of its own.
+        Its own signal is what the others can give neither in time nor in spectrum. Well above
+        the misfit, a spectrum need differ only from those of the peaks that it overlaps.
         """
         M, curves = self.M, self.curves
         A = model.elution(curves)
@@ -118,8 +119,10 @@ class Selection:
         spectral = unique_lengths(model.spectra)[M:]
         own = unique_lengths(A[..., M:]) * spectral
         shapes = unit_rows(curves(model.peaks))
-        overlaps = np.sum(shapes @ shapes.mT, axis=-1)[:, M:] - 1
-        own = np.maximum(own, np.where(overlaps < 0.05, unique_lengths(A)[:, M:] - 3 * misfit, 0))
+        neighbours = shapes[:, M:] @ shapes.mT > _APART
+        local = unique_lengths(model.spectra * neighbours[..., None, :])[..., M:]
+        local = np.diagonal(local, axis1=1, axis2=2)
+        own = np.maximum(own, unique_lengths(A)[:, M:] * local - 3 * misfit)
         weights = rows / rows.max(axis=-1, keepdims=True)
         under = np.sqrt(np.einsum("kni,ki->kn", weights, np.sum(self.runs**2, axis=2)))
         non_ideal = np.minimum(2 * misfit, NON_IDEAL * np.maximum(under, self.sizes[:, None] / 2))
