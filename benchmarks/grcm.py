@@ -1,16 +1,13 @@
-"""GRCM on the paper's simulation, random designs and measured runs; scatter removal on EEMs."""
+"""GRCM on the paper's simulation, random designs and measured runs."""
 
 import warnings
 
 import numpy as np
-import xarray as xr
 from scipy.optimize import linear_sum_assignment
-from sklearn.pipeline import make_pipeline
 
-from benchmarks._harness import Table, best_time, real, rmsep
-from tricalib import GRCM, MCRALS, SecondOrderCalibrator
+from benchmarks._harness import Table, best_time, real
+from tricalib import GRCM, MCRALS
 from tricalib.datasets import make_seven_peaks, make_single_run
-from tricalib.preprocessing import Crop, ScatterRemoval
 
 LEVELS = {None: "none", 100: "100 dB", 50: "50 dB", 40: "40 dB"}
 SOLVERS = ("grid", "pso")
@@ -99,27 +96,4 @@ def pesticides():
     return Table("grcm-pesticides", header, rows)
 
 
-def scatter_removal():
-    raw, prepared = real("dorrit_raw"), real("dorrit")
-    coords = {"emission": raw["axis1"], "excitation": raw["axis2"]}
-    X, crop = xr.DataArray(raw["X"], coords, ("sample", *coords)), Crop((250, 440), (230, 315))
-    routes = {
-        "Cropped only": (X, [crop]),
-        "Cropped, scatter interpolated": (X, [crop, ScatterRemoval()]),
-        "Cropped, scatter masked": (X, [crop, ScatterRemoval("mask")]),
-        "Prepared copy, Rayleigh band interpolated": (prepared["X"], []),
-    }
-    pure = np.count_nonzero(raw["y"], axis=1) == 1
-    mixtures, rows = raw["include"] & ~pure, []
-    for name, (samples, steps) in routes.items():
-        rows.append([name])
-        for y in raw["y"].T[[0, 1, 3]]:
-            standards = raw["include"] & pure & (y > 0)
-            pipeline = make_pipeline(*steps, SecondOrderCalibrator())
-            with warnings.catch_warnings(action="ignore"):
-                found = pipeline.fit(samples[standards], y[standards]).predict(samples[mixtures])
-            rows[-1].append(f"{100 * rmsep(found, y[mixtures]) / y[mixtures].mean():.1f} %")
-    return Table("scatter-removal", ["Data", "Hydroquinone", "Tryptophan", "DOPA"], rows)
-
-
-TABLES = [table_one, solvers, random_designs, pesticides, scatter_removal]
+TABLES = [table_one, solvers, random_designs, pesticides]

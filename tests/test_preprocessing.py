@@ -234,3 +234,13 @@ def test_plain_runs_are_cut_to_the_shortest():
         to_common_grid([run, run[:, 1:]])
     with pytest.raises(ValueError, match="share no range"):
         to_common_grid([run_at(np.linspace(0, 1, 9)), run_at(np.linspace(60, 120, 9))])
+
+
+def test_a_blank_in_a_data_frame_is_matched_by_its_labels():
+    X = labelled(STUDY.standards)
+    assert_allclose(BlankSubtraction(X[0, ::-1].to_pandas()).fit_transform(X)[0], 0)
+
+
+def test_samples_last_are_refused():
+    with pytest.raises(ValueError, match="samples must come first"):
+        Crop((340, 500)).fit(labelled(STUDY.standards).transpose(..., "sample"))

@@ -206,3 +206,32 @@ def test_raman_units_remove_the_lamp_of_the_day(excitation):
 def test_raman_refusals(settings, message):
     with pytest.raises(ValueError, match=message):
         RamanNormalization(axes=AXES, **settings).fit_transform([fluorescence(400)])
+
+
+def test_a_raman_peak_that_is_noise_or_missing():
+    noise = np.random.default_rng(0).standard_normal((451, 11))
+    with pytest.warns(CalibrationWarning, match="hardly stands above"):
+        RamanNormalization(water(100) + noise, axes=AXES).fit_transform([fluorescence(400)])
+    saturated = np.where(water(100) > 9, np.nan, water(100))
+    with pytest.raises(ValueError, match="missing cells"):
+        RamanNormalization(saturated, axes=AXES).fit_transform([fluorescence(400)])
+
+
+def test_absorbance_as_read_from_a_file_in_another_order():
+    table = pd.DataFrame([[1.0, 1.0], [0.0, 0.0]], ["b", "a"], ["200", "800"]) * np.log10(2)
+    X = labelled(np.ones((2, 451, 11)), names="ab")
+    assert_allclose(InnerFilterCorrection().fit_transform(X, absorbance=table)[:, 0, 0], [1, 2])
+    with pytest.raises(ValueError, match="disagrees"):
+        InnerFilterCorrection(table, [210, 800]).fit_transform(X)
+    with pytest.warns(CalibrationWarning, match="sign"):
+        InnerFilterCorrection(-table).fit_transform(X)
+
+
+def test_swapped_axes_and_wavenumbers_are_refused():
+    axes = np.arange(250.0, 400, 10), np.arange(300.0, 500, 10)
+    X = np.ones((1, 15, 20))
+    with pytest.raises(ValueError, match="swapped"):
+        ScatterRemoval(axes=axes).fit(X)
+    assert ScatterRemoval().fit(labelled(X, axes)).mask_.any()
+    with pytest.raises(ValueError, match="in nm"):
+        ScatterRemoval(axes=(1e7 / EMISSION, 1e7 / EXCITATION)).fit([fluorescence(400)])

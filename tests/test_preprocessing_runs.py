@@ -114,12 +114,50 @@ def test_aligned_runs_match_the_standard():
 def test_standards_of_one_analyte_each():
     moves = [-2, 0, 2]
     standards = [run([45 + m, 55 + m], own, seed=m + 2) for own in np.eye(2) for m in moves]
-    alignment = RetentionAlignment().fit(standards)
+    with pytest.warns(CalibrationWarning, match="2 groups"):
+        alignment = RetentionAlignment().fit(standards)
     assert_allclose(
         alignment.shifts([*standards, run([46.5, 56.5, 50], [1, 1, 3])]),
         [*moves, *moves, 1.5],
         atol=0.1,
     )
+
+
+@pytest.mark.parametrize("gap", [3, 4, 6])
+def test_separate_standards_are_not_pulled_onto_one_peak(gap):
+    centres, moves = 50 + gap * np.arange(-1, 2), np.repeat([-2, 0, 2], 3)
+    amounts = np.tile(np.eye(3), (3, 1))
+    standards = [run(centres + m, own, seed=m + 2) for m, own in zip(moves, amounts, strict=True)]
+    with pytest.warns(CalibrationWarning, match="holds all the analytes"):
+        alignment = RetentionAlignment().fit(standards)
+    assert_allclose(alignment.shifts(standards), moves, atol=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_mixed_standard_ties_the_separate_ones():
+    moves, amounts = np.array([-2, -1, 2, 1, 0]), [[1, 0], [2, 0], [0, 1], [0, 2], [1, 1]]
+    standards = [run([45 + m, 55 + m], own) for m, own in zip(moves, amounts, strict=True)]
+    assert_allclose(RetentionAlignment().fit(standards).shifts(standards), moves, atol=0.1)
+
+
+def test_a_weak_analyte_is_in_the_template():
+    y = np.array([[1, 1], [2, 1], [1, 2]])
+    alignment = RetentionAlignment().fit(
+        [run([45, 53], row * [0.02, 1], noise=1e-5) for row in y], y
+    )
+    unknown = run([47, 55], [0.03, 0], noise=1e-5)
+    assert alignment.shifts([unknown])[0] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("amounts", [[1, 0], [0, 1]])
+def test_a_run_without_the_standards_impurity(amounts):
+    alignment = RetentionAlignment().fit([run([46, 54], [level, level]) for level in (1, 2)])
+    assert alignment.shifts([run([47, 55], amounts, seed=1)])[0] == pytest.approx(1, abs=0.1)
+
+
+def test_a_steep_drift_is_not_taken_for_a_wide_peak():
+    X = run([50], [1], 300) + 30 * np.linspace(0, 1, 300)[:, None] * SPECTRA[1]
+    assert RetentionAlignment().fit([X]).peak_width_ == pytest.approx(2.355 * 9, rel=0.1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 from scipy.optimize import minimize_scalar
+from scipy.sparse.csgraph import connected_components
 
 from tricalib._typing import Array, SampleShape
 from tricalib._validation import check_non_negative
+from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._noise import noise_edge, noise_level
 from tricalib.exceptions import CalibrationWarning
 from tricalib.preprocessing._base import SampleTransformer
@@ -24,6 +26,9 @@ _MINOR = 0.05
 _MAX_INTERFERENTS = 8
 # The standards do not fix a pattern of shifts that changes their misfit by less than this.
 _FLAT = 0.01
+_MIXTURE = slice(1, None)
+_LINKED = 0.1  # the share of a whitened standard that a compound needs to tie it to others
+_HARMLESS = 0.01  # in widths at half height: a shift that leaves a peak trilinear to about 2 %
 
 
 class RetentionAlignment(SampleTransformer):
@@ -91,12 +96,25 @@ class RetentionAlignment(SampleTransformer):
         noise = np.sqrt(np.mean([level**2 for _, level in slopes]))
         unfolded = runs.reshape(-1, runs.shape[2])
         _, sizes, spectra = np.linalg.svd(unfolded, full_matrices=False)
-        floor = max(_MINOR * sizes[0], noise * noise_edge(*unfolded.shape))
-        N = max(1, int(np.sum(sizes > floor)))
+        clear = sizes[sizes > noise * noise_edge(*unfolded.shape)]
+        N = max(1, int(np.sum(clear > _MINOR * sizes[0])), min(_n_analytes(y), len(clear)))
         self._spectra = spectra[:N].T
         # Whitening gives a weak compound the same say as a strong one.
-        aligned = _align_together(runs @ self._spectra / sizes[:N], self.max_shift_)
-        self._template = _template(aligned) * sizes[:N]
+        runs = runs @ self._spectra / sizes[:N]
+        groups = _groups([_spectra_of(*slope) @ self._spectra / sizes[:N] for slope in slopes])
+        shifts = _align_together(runs, groups, self.max_shift_)
+        aligned = _moved(runs, shifts)
+        self._template = np.concatenate([[aligned.mean(axis=0)], _template(aligned)]) * sizes[:N]
+        spare = len(runs) - groups.shape[1]
+        moving = not spare or np.sqrt(shifts @ shifts / spare) > _HARMLESS * self.peak_width_
+        if groups.shape[1] > 1 and moving:
+            warnings.warn(
+                f"The standards fall into {groups.shape[1]} groups with no compound in common, so "
+                "they do not fix the distance between those peaks, and mixtures may stay out of "
+                "line. Add a standard that holds all the analytes, or use GRCM or MCRALS.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
 
     def _slope(self, run: Array) -> tuple[Array, float]:
         """The smoothed slope of a run at unit scale, and a bound on the deviation of its noise."""
@@ -148,7 +166,7 @@ class RetentionAlignment(SampleTransformer):
         sizes = sizes[sizes > noise * noise_edge(*slope.shape)][:_MAX_INTERFERENTS]
         n_steps = int(np.ceil(8 * self.max_shift_ / self.peak_width_))
         grid = np.linspace(-self.max_shift_, self.max_shift_, 2 * n_steps + 1)
-        detectable = (noise * (4 + np.sqrt(len(spline(0.0))))) ** 2
+        detectable = (noise * (4 + np.sqrt(len(spline(0.0)) - 1))) ** 2
         best, least = 0.0, 1.0  # a match must halve the misfit, and so must each later one
         # Minor foreign patterns may be the analytes' own, so each count of interferents is tried.
         for count in range(len(sizes) + 1):
@@ -169,16 +187,22 @@ class RetentionAlignment(SampleTransformer):
 
 
 def _match(run: Array, interferents: Array, spline: Any, grid: Array) -> tuple[float, float]:
-    """The shift at which a mixture of the templates explains most of a run, and how much."""
+    """The shift at which a mixture of the templates explains most of a run, and how much.
+
+    The first template is the mean standard. It only decides between matches that are as good.
+    """
     scans = np.arange(float(len(run)))
 
-    def loss(shift: float) -> float:
-        moved = spline(np.clip(scans - shift, 0, scans[-1]))
+    def loss(shift: float, which: slice = _MIXTURE) -> float:
+        moved = spline(np.clip(scans - shift, 0, scans[-1]))[which]
         moved = _without(interferents, moved).reshape(len(moved), -1)
         products = moved @ run.ravel()
         return -float(products @ np.linalg.lstsq(moved @ moved.T, products, rcond=1e-10)[0])
 
-    best = int(np.argmin([loss(shift) for shift in grid]))
+    losses = np.array([loss(shift) for shift in grid])
+    dips = np.flatnonzero(losses == minimum_filter1d(losses, 3))
+    dips = dips[losses[dips] <= losses.min() + _MINOR * abs(losses.min())]
+    best = min(dips, key=lambda dip: losses[dip] + 0.2 * loss(float(grid[dip]), slice(1)))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     result = minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 1e-4})
     return float(result.x), -float(result.fun)
@@ -199,11 +223,36 @@ def _moved(runs: Array, shifts: Array) -> Array:
     return _without(_trend(len(scans)), np.array(moved))
 
 
-def _align_together(runs: Array, max_shift: float) -> Array:
-    """Shift runs of N compounds until they are mixtures of N patterns and of N elution profiles.
+def _n_analytes(y: Any) -> int:
+    """How many analytes vary on their own in the standards, however weak their signals."""
+    levels = np.asarray(y)
+    if levels.ndim != 2 or levels.dtype.kind not in "iuf" or not np.isfinite(levels).all():
+        return 1
+    return int(np.linalg.matrix_rank(unit_columns(levels.astype(np.float64))))
+
+
+def _spectra_of(slope: Array, noise: float) -> Array:
+    """A run's spectral patterns above the noise, as rows, each at its size."""
+    _, sizes, spectra = np.linalg.svd(slope, full_matrices=False)
+    return (sizes[:, None] * spectra)[sizes > noise * noise_edge(*slope.shape)]
+
+
+def _groups(patterns: list[Array]) -> Array:
+    """Orthonormal columns that mark the groups of runs with no spectrum in common.
+
+    Whitening makes the spectra of such groups orthogonal, whatever the shifts.
+    """
+    spectra = unit_columns(np.transpose([(rows.T @ rows).ravel() for rows in patterns]))
+    count, labels = connected_components(spectra.T @ spectra > _LINKED**2)
+    members = labels[:, None] == np.arange(count)
+    return members / np.sqrt(members.sum(axis=0))
+
+
+def _align_together(runs: Array, groups: Array, max_shift: float) -> Array:
+    """The shifts that make runs of N compounds mixtures of N patterns and of N elution profiles.
 
     Gauss-Newton steps go from blurred runs to sharp ones. They leave alone what the data do not
-    fix: the common shift, and that between groups of standards with no compound in common.
+    fix, above all the mean shift of each of the ``groups``.
     """
     n, _, N = runs.shape
     shifts = np.zeros(n)
@@ -216,15 +265,15 @@ def _align_together(runs: Array, max_shift: float) -> Array:
             current, rates = current / lengths, rates / lengths
             by_run = _misfit(current.reshape(n, 1, -1), rates.reshape(n, 1, -1), N)
             by_profile = _misfit(current.mT, rates.mT, N)
-            curvatures, directions = np.linalg.eigh(by_run[0] + by_profile[0])
+            curvature = _without(groups, _without(groups, by_run[0] + by_profile[0]).T)
+            curvatures, directions = np.linalg.eigh(curvature)
             fixed = curvatures > _FLAT
             gradient = (by_run[1] + by_profile[1]) @ directions[:, fixed]
             step = -directions[:, fixed] @ (gradient / curvatures[fixed])
             shifts = np.clip(shifts + step, -max_shift, max_shift)
             if np.abs(step).max() < 1e-3:
                 break
-    shifts = _without(directions[:, curvatures < _FLAT], shifts)
-    return _moved(runs, shifts - shifts.mean())
+    return _without(directions[:, curvatures < _FLAT], shifts)
 
 
 def _misfit(rows: Array, rates: Array, rank: int) -> tuple[Array, Array]:

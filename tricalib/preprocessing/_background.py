@@ -12,7 +12,7 @@ from tricalib._typing import Array, SampleShape
 from tricalib.exceptions import CalibrationWarning
 from tricalib.preprocessing._base import SampleTransformer
 from tricalib.preprocessing._grid import regrid
-from tricalib.preprocessing._labels import coordinates, is_labelled, per_sample
+from tricalib.preprocessing._labels import companion_axes, is_labelled, per_sample
 from tricalib.preprocessing._signals import fill_gaps, peak_width
 
 _WHITTAKER = ("asls", "airpls", "arpls", "iarpls", "aspls", "psalsa", "derpsalsa", "lsrpls")
@@ -81,7 +81,7 @@ class BlankSubtraction(SampleTransformer):
         swapped = [axis.name for axis in (self.sample_axes_ or ())[::-1]]
         if is_labelled(source) and list(source.dims[-2:]) == swapped:
             raise ValueError("The blank's axes are transposed from the samples'. Swap them.")
-        own = coordinates(source, None, blanks.shape[1:])
+        own = companion_axes(source, blanks.shape[1:])
         blanks = np.array([regrid(one, own, self.axes_, "The blank") for one in blanks])
         if blanks.shape[1:] != samples.shape[1:]:
             raise ValueError(

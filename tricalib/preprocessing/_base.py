@@ -40,6 +40,12 @@ class SampleTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         -------
         self
         """
+        dims = getattr(X, "dims", ())
+        if len(dims) == 3 and "sample" in dims[1:]:
+            raise ValueError(
+                f"X has the axes {dims}, but samples must come first. Use "
+                "X.transpose('sample', ...)."
+            )
         self._fit(check_samples(self, X, reset=True, allow_nan=True), X, y)
         return self
 
@@ -89,10 +95,18 @@ class SampleTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
                 f"The samples have the axes {names}, but emission must come before excitation. "
                 "Transpose them."
             )
-        if min(emission.min(), excitation.min()) < 100:
+        named = bool(names) and names[0].startswith("em")
+        starts = emission.min(), excitation.min()
+        if min(starts) < 100 or max(starts) > 3000:
             raise ValueError(
-                f"The axes start at {emission.min():g} and {excitation.min():g}, which are not "
-                "the wavelengths of a fluorescence spectrum. Give emission and excitation in nm."
+                f"The axes start at {starts[0]:g} and {starts[1]:g}, which are not the "
+                "wavelengths of a fluorescence spectrum. Give emission and excitation in nm."
+            )
+        if not named and starts[0] < starts[1] and emission.max() < excitation.max():
+            raise ValueError(
+                f"Emission ({starts[0]:g} to {emission.max():g} nm) starts and ends below "
+                f"excitation ({starts[1]:g} to {excitation.max():g} nm), so they look swapped. "
+                "Transpose the samples, or, if they are right, name a DataArray's axes so."
             )
         return emission, excitation
 

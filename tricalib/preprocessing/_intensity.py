@@ -10,10 +10,18 @@ from tricalib._typing import Array, SampleShape
 from tricalib._validation import check_non_negative
 from tricalib.exceptions import CalibrationWarning
 from tricalib.preprocessing._base import SampleTransformer
-from tricalib.preprocessing._labels import check_axis, coordinates, is_labelled, per_sample, slack
+from tricalib.preprocessing._labels import (
+    check_axis,
+    companion_axes,
+    is_labelled,
+    per_sample,
+    slack,
+    table_coordinates,
+)
 from tricalib.preprocessing._scatter import raman_wavelength
 
 _ABSORBANCE_LIMIT = 1.5
+_NEGATIVE_LIMIT = -0.05  # a loss of 6 %, beyond a photometer's drift
 _RAMAN_BAND = np.array([1617.0, 5207.0])  # in 1/cm: 371 to 428 nm when exciting at 350 nm
 
 
@@ -106,17 +114,29 @@ class InnerFilterCorrection(SampleTransformer):
                 CalibrationWarning,
                 stacklevel=2,
             )
+        if np.nanmin(total) < _NEGATIVE_LIMIT:
+            warnings.warn(
+                f"The absorbance at excitation and emission together falls to "
+                f"{np.nanmin(total):.2f}, so the correction lowers the signal. Check the "
+                "absorbance's sign and its reference.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
         return self._output(samples * 10 ** (total / 2), X)
 
     def _absorbance_axis(self, source: Any, spectra: Array) -> Array:
-        values = self.wavelengths
-        if values is None and is_labelled(source) and source.dims[-1] in source.coords:
-            values = source[source.dims[-1]]
-        elif values is None and hasattr(source, "iloc"):
-            values = source.axes[-1]
+        own = table_coordinates(source.axes[-1]) if hasattr(source, "iloc") else None
+        if is_labelled(source) and source.dims[-1] in source.coords:
+            own = table_coordinates(source[source.dims[-1]])
+        values = own if self.wavelengths is None else self.wavelengths
         if values is None:
             raise ValueError("The absorbance has no wavelengths. Pass wavelengths= in nm.")
         axis = check_axis(values, spectra.shape[1], "the absorbance")
+        if own is not None and np.abs(own - axis).max() > slack(axis):
+            raise ValueError(
+                "wavelengths disagrees with the absorbance's own labels. Leave it out, or "
+                "correct the labels."
+            )
         needed = np.concatenate(self.axes_)
         if needed.min() < axis.min() - slack(axis) or needed.max() > axis.max() + slack(axis):
             raise ValueError(
@@ -211,7 +231,7 @@ class RamanNormalization(SampleTransformer):
         return self._output(samples / areas[:, None, None], X)
 
     def _areas(self, blanks: Array, source: Any) -> Array:
-        emission, excitation = coordinates(source, None, blanks.shape[1:])
+        emission, excitation = companion_axes(source, blanks.shape[1:])
         if emission is None and blanks.shape[1:] == self.sample_shape_:
             emission, excitation = self.axes_
         if emission is None or excitation is None:
@@ -237,4 +257,20 @@ class RamanNormalization(SampleTransformer):
             )
         points = np.r_[low, inside, high]
         peaks = np.array([np.interp(points, emission, spectrum) for spectrum in spectra])
-        return np.trapezoid(peaks, points) - (peaks[:, 0] + peaks[:, -1]) / 2 * (high - low)
+        if np.isnan(peaks).any():
+            raise ValueError(
+                f"The blank has missing cells in the Raman band at {low:.0f} to {high:.0f} nm. "
+                "Use a blank that is neither saturated nor masked there."
+            )
+        areas = np.trapezoid(peaks, points) - (peaks[:, 0] + peaks[:, -1]) / 2 * (high - low)
+        # The smaller second differences are noise, and that of the band's two ends counts most.
+        noise = np.nanquantile(np.abs(np.diff(spectra, 2)), 0.25, axis=1) / 0.78
+        if np.any((areas > 0) & (areas < 5 * noise * (high - low) / np.sqrt(2))):
+            warnings.warn(
+                "The blank's Raman peak hardly stands above its noise, so the area is uncertain "
+                "by more than 20 %. Use a blank of pure water whose peak has not been removed, "
+                "average several, or give area.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
+        return areas

@@ -84,6 +84,25 @@ def sample_names(data: Any) -> list[Any] | None:
     return list(data.index) if hasattr(data, "iloc") else None
 
 
+def _is_numbering(index: Any) -> bool:
+    """Whether a pandas index only counts its rows, as it does when none was given."""
+    return type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1
+
+
+def table_coordinates(index: Any) -> Array | None:
+    """A pandas index as numbers, which ``read_csv`` leaves as text in a header."""
+    try:
+        return None if _is_numbering(index) else np.asarray(index, dtype=np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
+def companion_axes(source: Any, shape: tuple[int, ...]) -> Axes:
+    """The coordinates of a blank, which may also be a ``DataFrame``."""
+    table = hasattr(source, "columns")
+    return coordinates(source, list(map(table_coordinates, source.axes)) if table else None, shape)
+
+
 def relabel(values: Array, X: Any, window: tuple[slice, slice]) -> Any:
     """``values`` with the labels that ``X`` has inside ``window``."""
     if is_labelled(X):
@@ -104,8 +123,9 @@ def stack(values: Array, samples: list[Any]) -> Any:
 def per_sample(name: str, passed: Any, stored: Any, ndim: int, X: Any, n_samples: int) -> Array:
     """A companion measurement of ``ndim`` dimensions for each sample, or one for all of them.
 
-    What is ``passed`` along with the samples is matched by position. What is ``stored`` in the
-    constructor meets standards and unknowns alike, so it is matched by name only.
+    What is ``passed`` along with the samples is matched by position, unless it has their very
+    names. What is ``stored`` in the constructor meets standards and unknowns alike, so it is
+    matched by name only.
     """
     source = stored if passed is None else passed
     if source is None:
@@ -123,13 +143,15 @@ def per_sample(name: str, passed: Any, stored: Any, ndim: int, X: Any, n_samples
             f"{name} must be {ndim}-D, or {ndim + 1}-D with one entry per sample; got the shape "
             f"{values.shape}."
         )
+    known, wanted = sample_names(source), sample_names(X)
     if passed is not None:
         if len(values) != n_samples:
             raise ValueError(
                 f"{name} has {len(values)} entries for {n_samples} samples. Give one per sample."
             )
-        return values
-    known, wanted = sample_names(source), sample_names(X)
+        numbered = hasattr(source, "iloc") and _is_numbering(source.index)
+        if numbered or len(set(known or ()) & set(wanted or ())) < n_samples:
+            return values
     if known is None or wanted is None:
         raise ValueError(
             f"{name} has {len(values)} entries, and without names they cannot be matched to the "

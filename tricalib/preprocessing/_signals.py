@@ -39,10 +39,15 @@ def peak_width(runs: Array) -> float:
     """The full width at half height, in scans, of the peaks that dominate the runs.
 
     The energy of a Gaussian's slope over that of its curvature is 2/3 of its variance, which
-    neither overlap nor a slow baseline changes much. Smoothing keeps the noise out of both.
+    overlap does not change much. Smoothing keeps the noise out of both, and taking out a
+    parabola keeps out a drift, however steep.
     """
     runs = np.array([fill_gaps(run) for run in runs])
     runs /= np.abs(runs).max() or 1.0
+    if runs.shape[1] > 3:
+        powers = np.linspace(-1, 1, runs.shape[1])[:, None] ** [1, 2]
+        # Fitted to the slopes, where whole peaks nearly cancel.
+        runs -= powers @ (np.linalg.pinv(np.diff(powers, axis=0)) @ np.diff(runs, axis=1))
     if runs.shape[2] > 3:
         steps = np.diff(runs, axis=1).reshape(-1, runs.shape[2])
         runs = runs @ np.linalg.eigh(steps.T @ steps)[1][:, -3:]
