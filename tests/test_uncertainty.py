@@ -248,3 +248,11 @@ def test_a_shifted_analyte_is_not_reported_as_absent(real):
     known, present = data["is_standard"] & (y > 0), ~data["is_standard"] & (truth > 0.5)
     flags = SecondOrderCalibrator().fit(X[known], y[known]).analyze(X[present]).flags
     assert flags and all(any(flag.grave for flag in each) for each in flags)
+
+
+@pytest.mark.parametrize("estimator", [None, PARAFAC()], ids=repr)
+def test_an_analyte_lost_in_missing_cells_is_flagged(study, estimator):
+    X = study.unknowns[:1].copy()
+    X[:, study.loadings[0][:, 0] > 0.05] = np.nan
+    flags = fitted(study, estimator).analyze(X).flags[0]
+    assert ("unobserved", "analyte 0") in [(flag.code, flag.analyte) for flag in flags]

@@ -1,5 +1,7 @@
 """Exact least squares under sign and shape constraints, many problems at a time."""
 
+from functools import cache
+
 import numpy as np
 from scipy.optimize import isotonic_regression
 
@@ -10,6 +12,8 @@ _RIDGE = 1e-13
 # A gradient below this share of the terms that make it up is rounding error.
 _ROUNDING = 1e-14
 _PIVOT_ROUNDS = 6
+# Up to this many numbers, trying every subset takes less than the calls of one pivoting round.
+_FEW_CANDIDATES = 40_000
 # Rows joined into one isotonic regression; more would cost digits.
 _JOINED_ROWS = 256
 
@@ -52,6 +56,10 @@ def nnls(
     rhs = np.atleast_2d(rhs)
     if rhs.size == 0:
         return np.zeros(shape)
+    N = rhs.shape[1]
+    few = gram.ndim == 2 and len(rhs) * N << N <= _FEW_CANDIDATES
+    if few and zero is None and bounded is True and (x := _best_subset(gram, rhs)) is not None:
+        return x.reshape(shape)
     lengths = np.sqrt(np.maximum(np.einsum("...ii->...i", gram), 0), dtype=np.float64)
     scale = 1 / np.where(lengths > 0, lengths, 1)
     system = _System(gram * scale[..., :, None] * scale[..., None, :], rhs * scale)
@@ -70,6 +78,31 @@ def nnls(
         rows, signed, passive = rows[left], signed[left], passive[left] ^ wrong[left]
     x[rows] = _active_set(system, rows, allowed[rows] & ~signed, signed)
     return (x * scale).reshape(shape)
+
+
+@cache
+def _subsets(N: int) -> tuple[Array, Array]:
+    """For each subset of N unknowns, a mask of its block and ones on the rest of the diagonal."""
+    chosen = (np.arange(1 << N)[:, None] >> np.arange(N) & 1).astype(np.float64)
+    return chosen[:, :, None] * chosen[:, None], (1 - chosen)[:, None] * np.eye(N)
+
+
+def _best_subset(gram: Array, rhs: Array) -> Array | None:
+    """Solve on every subset at once and keep the optimal one; None if nearly singular.
+
+    A subset is optimal if its solution is not negative and no other unknown wants to grow.
+    """
+    N, lengths = len(gram), np.sqrt(np.abs(gram.diagonal()))
+    if not lengths.all():
+        return None
+    gram, rhs, (block, rest) = gram / lengths / lengths[:, None], rhs / lengths, _subsets(N)
+    if not np.linalg.det(gram) > 1e-5:
+        return None
+    inverses = np.linalg.inv(gram * block + rest) * block
+    # Rows of this give a subset's solution, and the gradient outside it.
+    conditions = inverses + rest @ (gram @ inverses - np.eye(N))
+    best = (conditions.transpose(1, 0, 2) @ rhs.T).min(axis=0).argmax(axis=0)
+    return np.maximum(np.matvec(inverses[best], rhs), 0) / lengths
 
 
 class _System:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from tricalib._typing import Array
-from tricalib.algebra._contractions import inverse_gram, reconstruct
+from tricalib.algebra._contractions import diagonals, inverse_gram, reconstruct
 from tricalib.algebra._matching import positive_leaning, unit_columns
 from tricalib.algebra._noise import noise_edge
 from tricalib.calibration import _missing
@@ -32,6 +32,8 @@ from tricalib.calibration._residual_fit import (
 _SPARE = (6, 16)
 # A profile whose congruence with the standards' own falls below this has changed.
 CHANGED = 0.98
+# An analyte needs this share of its sum of squares among the observed cells.
+_LEAST_SEEN = 0.05
 
 
 class _Search:
@@ -162,7 +164,13 @@ class LeastSquares:
         search = _Search(filled[None], self.reference, rank + 4)
         fit = evaluate(search.cores, c[None], rank)
         fit.converged[:] = True
-        return self._finish(X[None], search, fit, choice, row, detail, np.isfinite(X).sum())
+        observed, reference = np.isfinite(X), self.reference
+        readings = self._finish(X[None], search, fit, choice, row, detail, observed.sum())
+        known = np.ones_like(observed) if reference.unseen is None else ~reference.unseen
+        squares = diagonals(np.array([observed, known], float), reference.A**2, reference.B**2)
+        seen, whole = squares @ reference.weights**2
+        readings.flags["unobserved"] = (seen < _LEAST_SEEN * whole)[None]
+        return readings
 
     def _finish(
         self,

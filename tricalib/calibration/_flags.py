@@ -24,6 +24,11 @@ FLAGS: dict[str, tuple[bool, str]] = {
         "An interferent shares one of the analyte's profiles and cannot be separated from it. "
         "Do not report this value: improve the separation, or widen the measured range.",
     ),
+    "unobserved": (
+        True,
+        "The analyte's signal lies almost wholly in missing cells. Mask fewer cells, or dilute a "
+        "saturated sample and measure it again.",
+    ),
     "poor_line": (
         True,
         "The standards scatter widely about the calibration line. Correct or leave out any that "

@@ -231,15 +231,14 @@ class Method:
         changed = (kept * weights**2).sum(axis=0) < CHANGED
         shape = readings.signal.shape
         readings.flags["profile_changed"] = np.tile(changed, (shape[0], 1))
-        readings.flags["inseparable"] = np.zeros(shape, bool)
-        readings.flags["not_trilinear"] = np.zeros((shape[0], 1), bool)
         for rows, opinion in opinions:
             theirs_lines = self.design.fit(opinion.standards)
             found = theirs_lines.read(opinion.signal)
             readings.rival[rows] = lines.intercept[rows] + lines.slope[rows] * found
-            readings.flags["not_trilinear"][rows] = opinion.flags["not_trilinear"]
-            readings.flags["profile_changed"][rows] |= opinion.flags["profile_changed"]
-            readings.flags["inseparable"][rows] = opinion.flags["inseparable"]
+            for code, mask in opinion.flags.items():
+                if code != "not_converged":  # the others are faults of the sample itself
+                    blank = np.zeros((shape[0], mask.shape[1]), bool)
+                    readings.flags.setdefault(code, blank)[rows] |= mask
             if shape[0] == 1:  # pooling can be more precise than one unknown alone
                 scale = np.abs(lines.slope[rows] / theirs_lines.slope)
                 readings.gain[rows] = np.maximum(readings.gain[rows], opinion.gain * scale)

@@ -36,7 +36,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     _allow_nan: ClassVar[bool] = False
     _keep_float32: ClassVar[bool] = False
-    _automatic_max_iter: ClassVar[bool] = False
+    _automatic_stopping: ClassVar[bool] = False  # whether max_iter and tol may be None
 
     scores_: Array
     loadings_: Loadings
@@ -59,8 +59,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         """Refuse bad constructor arguments; methods extend this for their own."""
         check_count(self.n_components, "n_components", allow_none=True)
         if hasattr(self, "max_iter"):
-            check_count(self.max_iter, "max_iter", allow_none=self._automatic_max_iter)
-        if hasattr(self, "tol"):
+            check_count(self.max_iter, "max_iter", allow_none=self._automatic_stopping)
+        if hasattr(self, "tol") and not (self._automatic_stopping and self.tol is None):
             check_non_negative(self.tol, "tol")
 
     def _validate(self, X: ArrayLike, *, reset: bool) -> Array:

@@ -103,10 +103,10 @@ class Problem:
     def update(self, axis: int, gram: Array, products: Array, F: Array) -> Array:
         """The best factor of one mode, or for a unimodal one a better one than ``F``."""
         signed = axis in self.constraints.non_negative
+        if axis not in self.constraints.unimodal and axis not in self.constraints.known:
+            return nnls(gram, products, F, bounded=signed)
         fixed = self.constraints.fixed(axis, F.shape[1])
         if axis not in self.constraints.unimodal:
-            if not fixed.any():
-                return nnls(gram, products, F, bounded=signed)
             rest = products - np.matvec(gram, F * fixed)
             return np.where(fixed, F, nnls(gram, rest, F, zero=fixed, bounded=signed))
         F = F.copy()

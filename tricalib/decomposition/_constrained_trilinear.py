@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from tricalib._typing import Array
 from tricalib.algebra._constrained import nnls, unimodal_regression
 from tricalib.algebra._contractions import reconstruct
-from tricalib.algebra._matching import unit_columns
+from tricalib.algebra._matching import congruence, unit_columns
 from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._rank import count_components
 from tricalib.decomposition._constrained_descent import Constraints, Problem, State
@@ -20,6 +20,8 @@ from tricalib.decomposition._trilinear import interpolated
 
 # Starts are compared at this tolerance, and only the best is run to the end.
 _SCREENING = 1e-5
+# Components of at least this congruence are the same.
+_SAME = 0.95
 
 
 def check_known(known: Any, shape: tuple[int, ...], constraints: Constraints) -> dict[int, Array]:
@@ -132,6 +134,11 @@ def _leaves_only_noise(problem: Problem, state: State) -> bool:
     return bool(top * problem.n_observed / len(gram) <= noise_edge(*rows.shape) ** 2)
 
 
+def _beside(free: Fit, state: State) -> bool:
+    """Whether the constraints have only trimmed the components of the best fit without them."""
+    return congruence([free.scores, free.A, free.B], state.factors) > _SAME
+
+
 def fit_constrained(
     X: Array,
     N: int,
@@ -145,10 +152,10 @@ def fit_constrained(
     """Fit ``N`` components to the observed cells, from the unconstrained fit and random starts."""
     problem = Problem(X, constraints)
     complete = problem.weights is None
-    free = fit_trilinear(X if complete else _filled(X), N, tol=1e-6, max_iter=50, rng=rng)
+    free = fit_trilinear(X if complete else _filled(X), N, tol=1e-4, max_iter=50, rng=rng)
     # Constraints that the truth obeys cost no more than the noise that the parameters fit.
     bound = complete * free.loss * problem.total * (1 + N * sum(X.shape) / X.size)
-    loose, states = max(tol, _SCREENING), []
+    loose, states = max(tol, _SCREENING), list[State]()
     for _, start in zip(range(n_init), _starts(problem, free, rng), strict=False):
         start = _conform(start, constraints)
         if not (complete or states):
@@ -158,12 +165,15 @@ def fit_constrained(
             problem.constraints = replace(constraints, unimodal=frozenset())
             start = _conform(problem.descend(start, loose, max_iter).scaled(0), constraints)
             problem.constraints = constraints
-        states.append(problem.descend(start, loose, max_iter))
+        # The first start is mostly the last, so it runs to the end at once.
+        states.append(problem.descend(start, loose if states or not complete else tol, max_iter))
         best = min(states, key=lambda state: state.loss)
         agreeing = sum(state.loss <= best.loss * (1 + 10 * loose) for state in states)
-        if best.loss <= bound or agreeing >= 3 or _leaves_only_noise(problem, best):
+        if best.loss <= bound or agreeing >= 3 or (complete and _beside(free, best)):
             break
-    if best.n_iter < max_iter:
+        if _leaves_only_noise(problem, best):
+            break
+    if best.n_iter < max_iter and not (complete and best is states[0]):
         best = _finish(problem, best, tol, max_iter - best.n_iter)
     loss = best.loss if complete else np.sum(problem.residual(best) ** 2)
     scores, A, B = best.scaled(0)

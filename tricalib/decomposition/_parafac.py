@@ -85,8 +85,9 @@ class PARAFAC(Decomposition):
     n_init : int
         The most starts to try. The first is the direct trilinear decomposition; the others
         follow unless that one leaves nothing but noise.
-    tol : float
-        Stop when a step promises less than this fraction of the loss.
+    tol : float or None
+        Stop when a step gains less than this fraction of the loss. None is 1e-8, or 1e-6 under
+        constraints, where each step costs more.
     max_iter : int or None
         For each stage. None is 500 Gauss-Newton steps, or 10,000 sweeps without ``compress``.
     compress : bool
@@ -124,7 +125,7 @@ class PARAFAC(Decomposition):
     least_squares = True  # tells the calibrator that the closed-form errors hold
     _allow_nan = True
     _keep_float32 = True
-    _automatic_max_iter = True
+    _automatic_stopping = True
 
     def __init__(
         self,
@@ -134,7 +135,7 @@ class PARAFAC(Decomposition):
         unimodal: Axes = False,
         known_profiles: Mapping[int, ArrayLike] | None = None,
         n_init: int = 5,
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_iter: int | None = None,
         compress: bool = True,
         random_state: Seed = 0,
@@ -178,13 +179,12 @@ class PARAFAC(Decomposition):
                 f"An array of shape {X.shape} determines at most {limit} components, but "
                 f"n_components={N}. Lower n_components."
             )
+        tol = (1e-6 if rules else 1e-8) if self.tol is None else self.tol
         if rules or incomplete:
             steps = self.max_iter or 10_000
-            fit = fit_constrained(
-                X, N, rules, n_init=self.n_init, tol=self.tol, max_iter=steps, rng=rng
-            )
+            fit = fit_constrained(X, N, rules, n_init=self.n_init, tol=tol, max_iter=steps, rng=rng)
         else:
-            fit = self._solve(X, N, rng)
+            fit = self._solve(X, N, tol, rng)
         self.loadings_ = A, B = oriented(fit.A, fit.B, rules)
         scores = self._scores(X)
         order = np.argsort(-np.linalg.norm(scores, axis=0), kind="stable")
@@ -203,11 +203,11 @@ class PARAFAC(Decomposition):
             return constrained_scores(X, *self.loadings_, self._constraints)
         return least_squares_scores(X, *self.loadings_)
 
-    def _solve(self, X: Array, N: int, rng: np.random.Generator) -> Fit:
+    def _solve(self, X: Array, N: int, tol: float, rng: np.random.Generator) -> Fit:
         if self.compress:
             steps = self.max_iter or 500
-            return fit_trilinear(X, N, n_init=self.n_init, tol=self.tol, max_iter=steps, rng=rng)
+            return fit_trilinear(X, N, n_init=self.n_init, tol=tol, max_iter=steps, rng=rng)
         X = np.ascontiguousarray(X, dtype=np.float64)
         starts = [[rng.uniform(size=(n, N)) for n in X.shape[1:]] for _ in range(self.n_init)]
-        fits = (alternate(X, A, B, self.tol, self.max_iter or 10_000) for A, B in starts)
+        fits = (alternate(X, A, B, tol, self.max_iter or 10_000) for A, B in starts)
         return min(fits, key=lambda fit: fit.loss)
