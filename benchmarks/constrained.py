@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from tensorly.decomposition import non_negative_parafac_hals
 
-from benchmarks._harness import Table, best_time
+from benchmarks._harness import Table, best_time, real
 from tricalib import PARAFAC
 from tricalib.algebra import congruence
-from tricalib.datasets import make_eem, make_hplc_dad
+from tricalib.datasets import make_acover_study, make_eem, make_hplc_dad
 
 
 def missing():
@@ -25,17 +25,21 @@ def missing():
 
 
 def speed():
+    dorrit = real("dorrit")
     cases = {
-        "EEM": make_eem(2, 1, noise=0.02, random_state=0),
-        "HPLC-DAD": make_hplc_dad(2, 1, random_state=0),
-        "HPLC-DAD, larger": make_hplc_dad(3, 2, shape=(150, 100), random_state=0),
+        "EEM": (make_eem(2, 1, noise=0.02, random_state=0).X, 3),
+        "HPLC-DAD": (make_hplc_dad(2, 1, random_state=0).X, 3),
+        "HPLC-DAD, larger": (make_hplc_dad(3, 2, shape=(150, 100), random_state=0).X, 5),
+        "ACOVER study": (make_acover_study(random_state=0).X, 4),
+        "`amino`": (real("amino")["X"], 3),
+        "`dorrit`": (dorrit["X"][dorrit["include"]], 4),
+        "`dorrit` with its outliers": (dorrit["X"], 4),
     }
     rows = []
-    for name, study in cases.items():
-        X, N = study.X, study.scores.shape[1]
+    for name, (X, N) in cases.items():
         ours = PARAFAC(N, non_negative=True).fit(X)
         residual = ours.inverse_transform(ours.scores_) - X
-        loss, time = np.sum(residual**2) / np.sum(X**2), best_time(partial(ours.fit, X))
+        loss, time = np.sum(residual**2) / np.sum(X**2), best_time(partial(ours.fit, X), repeats=30)
         hals = partial(non_negative_parafac_hals, X, N, tol=1e-30, random_state=0)
         losses = np.square(hals(n_iter_max=300, return_errors=True)[1])
         rows.append([name, str(X.shape), N])

@@ -227,9 +227,10 @@ def test_one_level_over_a_background_asks_for_a_blank(study):
         SecondOrderCalibrator().fit(samples(study, [[1, 0, 0.3]] * 3), [1, 1, 1])
 
 
-def test_a_detection_limit_above_the_standards_is_grave(study):
-    X = np.random.default_rng(0).normal(0, 3, (1, *SHAPE))
-    assert "insensitive" in codes(fitted(study).analyze(X))[0]
+@pytest.mark.filterwarnings("ignore:No component follows")
+def test_a_detection_limit_above_the_standards_is_grave():
+    study = make_eem(1, 0, shape=SHAPE, n_standards=200, noise=2, random_state=0)
+    assert codes(fitted(study).analyze(samples(study, [[0]], seed=1))) == [{"insensitive"}]
 
 
 def test_a_poor_line_is_not_blamed_on_the_unknown(study):

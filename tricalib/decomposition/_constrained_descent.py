@@ -162,6 +162,8 @@ class Problem:
                 streak = 0
                 continue
             calm = calm + 1 if self._settled(state.loss, new.loss, tol) else 0
+            # Gains that shrink this fast add up to less than the last, so that one is proof.
+            calm += bool(calm and 0 <= state.loss - new.loss < (previous.loss - state.loss) / 3)
             previous, state, streak = state, new, streak + 1
         return state._replace(n_iter=n_iter, converged=calm >= 2)
 
