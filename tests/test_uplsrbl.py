@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter1d
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -56,6 +57,7 @@ def test_amino_from_one_standard(real, analyte, count):
     X, y = real("amino")["X"], real("amino")["y"][:, analyte]
     found = UPLSRBL(n_interferents=count).fit(X[[analyte]], y[[analyte]]).analyze(X[3:])
     assert_allclose(found.concentration, y[3:], rtol=0.15)  # every method reads Phe 12 % high
+    assert not any(flag.grave for flags in found.flags for flag in flags)
 
 
 def test_without_interferents_it_is_pls():
@@ -76,7 +78,8 @@ def test_exact_without_noise(count):
 
 def test_analyte_of_rank_two():
     study = make_fia_study(random_state=0)
-    assert rms(errors(fitted(study), study)) < 0.005
+    with pytest.warns(CalibrationWarning, match="add a blank"):
+        assert rms(errors(fitted(study), study)) < 0.005
 
 
 def test_inner_filter_takes_more_latent_variables():
@@ -120,9 +123,49 @@ def test_shared_profile_is_flagged(mode):
 def test_other_flags():
     X = STUDY.unknowns[0]
     found = codes(fitted().analyze([X, 10 * X, -X, 0 * X]))
-    assert found == [set(), {"out_of_range"}, {"negative", "below_lod"}, {"below_lod"}]
+    assert found == [set(), {"out_of_range"}, {"negative"}, {"below_lod"}]
     assert "large_residual" in codes(fitted(n_interferents=0).analyze([X]))[0]
     assert "not_converged" in codes(fitted(n_interferents=1, max_iter=1).analyze([X]))[0]
+
+
+def test_one_weak_standard_with_smoothed_noise():
+    for seed in range(4):
+        study = make_hplc_dad(1, 1, n_standards=1, noise=0, shape=(30, 20), random_state=seed)
+        noise = np.random.default_rng(seed).normal(0, 0.01 * study.X.max(), study.X.shape)
+        X = np.vstack([0.3 * study.standards, study.unknowns]) + gaussian_filter1d(noise, 1.5, 1)
+        analysis = UPLSRBL().fit(X[:1], 0.3 * study.concentrations).analyze(X[1:])
+        assert rms(analysis.concentration - study.true_concentrations) < 0.05
+        assert not any("large_residual" in found for found in codes(analysis))
+
+
+def test_background_in_a_lone_standard_is_named():
+    study = make_hplc_dad(1, 1, n_standards=1, shape=(30, 20), random_state=0)
+    with pytest.warns(CalibrationWarning, match="add a blank"):
+        UPLSRBL().fit(study.standards + 0.2 * study.standards.max(), study.concentrations)
+
+
+def test_more_interferents_than_few_channels_can_hold():
+    for count in (1, 4):
+        study = make_hplc_dad(2, count, shape=(40, 6), noise=0.005, random_state=0)
+        analysis = fitted(study).analyze(study.unknowns)
+        wrong = np.abs(analysis.concentration - study.true_concentrations) > 4 * analysis.std
+        grave = np.array([any(flag.grave for flag in flags) for flags in analysis.flags])
+        assert np.all(grave >= wrong.any(axis=1)) and grave.any() == (count == 4)
+
+
+def test_poor_standards_and_high_limits_are_not_called_not_detected():
+    y = STUDY.concentrations.copy()
+    y[:, 0] = np.roll(y[:, 0], 1)
+    with pytest.warns(CalibrationWarning):
+        model = UPLSRBL().fit(STUDY.standards, y)
+    assert set(model.analyze(STUDY.unknowns).to_frame()["flags"][::2]) == {"poor_line"}
+    response = np.outer(np.hanning(30), np.hanning(20))
+    noise = np.random.default_rng(0).normal(0, np.linalg.norm(response), (9, 30, 20))
+    model.fit(response + 0.05 * noise[:8], np.ones(8))
+    assert codes(model.analyze(0.5 * noise[8:])) == [{"insensitive"}]
+    with pytest.warns(CalibrationWarning, match="within the noise"):
+        model.fit(response + 0.4 * noise[:1], [1])
+    assert "poor_line" in codes(model.analyze([response]))[0]
 
 
 def test_knoevenagel_is_not_wrong_in_silence(real):

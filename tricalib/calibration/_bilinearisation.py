@@ -1,4 +1,4 @@
-"""Residual bilinearisation (Öhman, Geladi and Wold, J. Chemom. 4 (1990) 79).
+"""Residual bilinearisation, after Öhman, Geladi and Wold.
 
 An unknown is the PLS loadings times its scores, plus a matrix of low rank for the interferents.
 For given scores that matrix is a truncated SVD, so Gauss-Newton runs on the scores alone.
@@ -180,6 +180,19 @@ def loading_variance(latent: Latent, influence: Array, scores: Array) -> float:
     parts = (influence @ B - A @ inner) @ first.T, (influence.T @ A - B @ inner.T) @ second.T
     total = scores @ scores * np.vdot(inner, inner) + sum(np.vdot(part, part) for part in parts)
     return float(latent.noise**2 * total)
+
+
+def allowed_residual(sample: Array, latent: Latent, reading: Reading) -> float:
+    """The largest deviation of a residual that the standards explain."""
+    size, rank = np.sqrt(np.mean(sample**2)), len(reading.split.sizes)
+    misfit = (latent.misfit + _RESOLUTION) * size
+    if not latent.noise or not rank or rank + 1 < min(sample.shape) // 2:
+        return float(3 * max(latent.noise, misfit))
+    # In the few channels that are left, a further compound looks like slightly stronger noise.
+    systematic = max(1 - latent.noise**2 / (np.mean(latent.residuals**2) + 1e-100), 0)
+    freedom = (len(sample) - rank) * (sample.shape[1] - rank)
+    variance = latent.noise**2 * chdtri(freedom, 1e-6) / freedom + systematic * (3 * misfit) ** 2
+    return float(max(np.sqrt(variance), 3 * _RESOLUTION * size))
 
 
 def _next(sample: Array, latent: Latent, before: Reading | None, max_iter: int) -> Reading:

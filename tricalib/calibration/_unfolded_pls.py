@@ -8,7 +8,7 @@ from scipy.special import fdtri
 from sklearn.cross_decomposition import PLSRegression
 
 from tricalib._typing import Array
-from tricalib.algebra._noise import noise_edge, noise_level
+from tricalib.algebra._noise import noise_edge, noise_level, white_noise_rank
 
 _MOST_LATENT = 20
 _MOST_FOLDS = 20
@@ -111,6 +111,29 @@ def _profiles(loadings: Array, noise: float) -> tuple[Array, Array]:
     return vectors[:, :kept], values[:kept]
 
 
+def count_forms(matrix: Array, noise: float) -> int:
+    """The rank of a matrix without its noise, scatter and other faint structure."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    edge = max(_ABOVE_NOISE * noise * noise_edge(*matrix.shape), _SHARE * values[0])
+    return max(int(np.sum(values > edge)), 1)
+
+
+def _without_coloured_noise(sample: Array) -> tuple[Array, float]:
+    """A sample and its noise, less what passes for many faint profiles.
+
+    That is noise which is smoothed, uneven or mixed with scatter. White noise is left in.
+    """
+    U, values, Vt = np.linalg.svd(sample, full_matrices=False)
+    rank, white = white_noise_rank(values, sample.shape)
+    n = min(count_forms(sample, white), len(values) - 1)
+    while n > 1 and values[n - 1] < _ABOVE_NOISE * values[n]:  # noise fades without a gap
+        n -= 1
+    if rank - n < max(len(values) / 8, 3):
+        return sample, white
+    freedom = (len(sample) - n) * (sample.shape[1] - n)
+    return U[:, :n] * values[:n] @ Vt[:n], float(np.linalg.norm(values[n:]) / np.sqrt(freedom))
+
+
 def fit_latent(X: Array, Y: Array, n_components: int | None) -> Latent:
     """Fit ``X`` and ``Y``, which are both scaled to about one."""
     unfolded = X.reshape(len(X), -1)
@@ -121,9 +144,13 @@ def fit_latent(X: Array, Y: Array, n_components: int | None) -> Latent:
             f"n_components={n_components} exceeds the {rank} direction(s) that the {len(X)} "
             "sample(s) span. Lower it, leave it None, or add standards."
         )
-    noise = 0.0
+    measured, noise = X, 0.0
     if min(X.shape[1:]) >= 4:
-        noise = float(np.sqrt(np.mean([noise_level(sample) ** 2 for sample in X])))
+        if len(X) == 1:  # nothing else tells this standard's noise from its response
+            sample, noise = _without_coloured_noise(X[0])
+            X = sample[None]
+        else:
+            noise = float(np.sqrt(np.mean([noise_level(sample) ** 2 for sample in X])))
     # Noise would shrink PLS's predictions. Nearly all of it lies outside the two modes' profiles.
     A, B = (_profiles(F, noise)[0] for F in (X, X.mT))
     Z, sizes, _ = np.linalg.svd((A.T @ X @ B).reshape(len(X), -1), full_matrices=False)
@@ -143,7 +170,7 @@ def fit_latent(X: Array, Y: Array, n_components: int | None) -> Latent:
     # In the loadings it would also hide how little sets an analyte apart from an interferent.
     (A, first), (B, second) = (_profiles(F, noise) for F in (loadings, loadings.mT))
     cores = A.T @ loadings @ B
-    residuals = X - np.tensordot(scores, A @ cores @ B.T, 1)
+    residuals = measured - np.tensordot(scores, A @ cores @ B.T, 1)
     return Latent(
         scores=scores,
         loadings=A @ cores @ B.T,

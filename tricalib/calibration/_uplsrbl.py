@@ -1,7 +1,6 @@
 """Unfolded partial least squares with residual bilinearisation."""
 
 import warnings
-from collections import defaultdict
 from typing import Any, Self
 
 import numpy as np
@@ -14,14 +13,20 @@ from sklearn.utils.validation import check_is_fitted
 from tricalib._typing import Array, SampleShape
 from tricalib._validation import check_count, check_option, check_samples
 from tricalib.algebra._matching import unit_columns
+from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._threads import blas_threads
 from tricalib.calibration._analysis import Analysis
-from tricalib.calibration._bilinearisation import Reading, bilinearise, loading_variance
+from tricalib.calibration._bilinearisation import (
+    Reading,
+    allowed_residual,
+    bilinearise,
+    loading_variance,
+)
 from tricalib.calibration._concentrations import check_concentrations
-from tricalib.calibration._flags import Flag
+from tricalib.calibration._flags import Flag, warn_of_grave_flags
 from tricalib.calibration._line import POOR_LINE, off_the_line
 from tricalib.calibration._readings import Components
-from tricalib.calibration._unfolded_pls import fit_latent
+from tricalib.calibration._unfolded_pls import count_forms, fit_latent
 from tricalib.exceptions import CalibrationWarning
 
 # Structure left in the residual moves a result by at most structure * gain. That bound is taken
@@ -188,8 +193,24 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         rows = np.flatnonzero(~np.isnan(self.cross_validated_[:, 0]))
         doubts = []
         outliers: set[int] = set()
+        self._poor = np.zeros(len(self.analytes_), bool)
         for n, analyte in enumerate(self.analytes_):
             levels, found = self.concentrations_[rows, n], self.cross_validated_[rows, n]
+            noise = self._latent.noise * self._unit / self._top[n]
+            if (
+                not np.ptp(self.concentrations_[:, n])
+                and count_forms(self.responses_[n], noise) > 1
+            ):
+                doubts.append(
+                    f"The standards hold several components but one level of {analyte}, so all "
+                    "are taken as the analyte. If one may be background, add a blank."
+                )
+            faint = noise * noise_edge(*self.sample_shape_) > np.linalg.norm(self.responses_[n], 2)
+            if faint and len(self.concentrations_) == 1:
+                self._poor[n] = True
+                doubts.append(
+                    f"The signal of {analyte} is within the noise. Use a stronger standard."
+                )
             if not levels.any():
                 continue
             # One wrong standard spoils its neighbours' predictions, so only the worst is named.
@@ -201,7 +222,8 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "out and fit again."
                 for at, _ in off
             ]
-            if not off and np.linalg.norm(found - levels) > POOR_LINE * np.linalg.norm(levels):
+            self._poor[n] = np.linalg.norm(found - levels) > POOR_LINE * np.linalg.norm(levels)
+            if self._poor[n] and not off:
                 doubts.append(
                     f"The standards predict one another poorly for {analyte}. Check its column of "
                     "y against cross_validated_, or add standards."
@@ -240,25 +262,30 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         std = np.where(gap > 2.5 * std, _BOUND_TO_STD * gap + np.sqrt(of_noise), std)
         std = np.where(reading.inseparable, np.maximum(std, np.maximum(np.abs(found), 1)), std)
         lod, loq, slack = 3.3 * at_zero, 10 * at_zero, 1e-6
-        size = np.sqrt(np.mean(sample**2))
-        usual = max(latent.noise, (latent.misfit + slack) * size)
         whole = {
             "not_converged": not reading.converged,
-            "large_residual": reading.noise > 3 * usual,
+            "large_residual": reading.noise > allowed_residual(sample, latent, reading),
         }
-        masks = {
-            "unstable": gap > np.maximum(0.25 * np.abs(found), 5 * np.sqrt(of_noise) + 0.02),
-            "negative": found < -4 * std - slack,
-            "out_of_range": found > 1.1,
-            "below_lod": found <= lod + slack,
-            "below_loq": (found > lod + slack) & (found < loq),
-        }
-        masks = {code: mask & ~reading.inseparable for code, mask in masks.items()}
-        masks["inseparable"] = reading.inseparable
         flags = [Flag(code) for code, raised in whole.items() if raised]
         form = np.sum((scores - found @ self._pure) ** 2)
         if form > self._widest_form * max(found.max(), 1) ** 2 and not reading.inseparable.any():
             flags.append(Flag("profile_changed", None, _UNLIKE))
+        separable = ~reading.inseparable
+        far = gap > np.maximum(0.25 * np.abs(found), 5 * np.sqrt(of_noise) + 0.02)
+        masks = {
+            "inseparable": reading.inseparable,
+            "poor_line": self._poor,
+            "unstable": separable & far,
+            "negative": separable & (found < -4 * std - slack),
+        }
+        # "Not detected" is no advice for a doubtful result.
+        sound = ~np.any(list(masks.values()), axis=0) & (not flags)
+        masks |= {
+            "insensitive": sound & (lod > 1) & (found <= lod),
+            "out_of_range": separable & (found > 1.1) & (found > lod),
+            "below_lod": sound & (lod <= 1) & (found <= lod + slack),
+            "below_loq": sound & (found > lod + slack) & (found < loq),
+        }
         flags += [Flag(c, self.analytes_[n]) for c in masks for n in np.flatnonzero(masks[c])]
         sensitivity = self._unit / np.maximum(gain * self._top, 1e-100)
         response = np.maximum(np.linalg.norm(self.responses_, axis=(1, 2)), sensitivity)
@@ -325,15 +352,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         analysis = self._run(X, profiles=False)
-        grave = defaultdict(list)
-        for row, flags in enumerate(analysis.flags):
-            for flag in flags:
-                if flag.grave:
-                    grave[str(flag)].append(str(row))
-        for sentence, rows in grave.items():
-            listed = ", ".join(rows[:10]) + f" and {len(rows) - 10} more" * (len(rows) > 10)
-            plural = "s" * (len(rows) > 1)
-            warnings.warn(f"Unknown{plural} {listed}: {sentence}", CalibrationWarning, stacklevel=2)
+        warn_of_grave_flags(analysis.flags)
         return (analysis.concentration, analysis.std) if return_std else analysis.concentration
 
     def analyze(self, X: ArrayLike) -> Analysis:
