@@ -172,3 +172,21 @@ FRAME = pd.DataFrame({"a": [1.0], "b": [2.0]})
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_saturation_does_not_pass_for_compounds_when_they_are_counted(seed):
+    X = make_hplc_dad(2, 0, shape=(30, 20), noise=0.002, random_state=seed).X
+    X[4] = X[4].clip(max=0.6 * X[4].max())
+    assert list(sample_influence(X).outliers) == [4]
+
+
+def test_a_scan_that_stops_short_is_doubtful():
+    for most in (1, 2):
+        with pytest.warns(DecompositionWarning, match="scan more"):
+            scan_components(make_acover_study(random_state=0).X, None, most, n_splits=0)
+
+
+def test_a_regressor_is_no_decomposition():
+    with pytest.raises(TypeError, match="must be a decomposition"):
+        jackknife(STUDY.X, tricalib.UPLSRBL())

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
 from tricalib._extras import require
 from tricalib._typing import Array
@@ -14,6 +15,8 @@ from tricalib.algebra._threads import blas_threads
 from tricalib.diagnostics._model import (
     apply,
     decomposition_or_default,
+    factors_of,
+    is_trilinear,
     refit,
     root_mean_square,
     samples_for,
@@ -28,6 +31,12 @@ _LEAST_LIMIT = 1.5
 # A sample harms the model if another's residual grows by this factor when it joins.
 _HARM = 1.2
 _MOST_RETRIALS = 10
+# A component belongs to the sample that holds this share of its sum of squares.
+_PRIVATE = 0.8
+# It is rare if the median sample holds this share of what that one does.
+_RARE = 0.01
+# A compound adds signal, so less than this share of its sum of squares lies below zero.
+_NEGATIVE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,7 +109,8 @@ def sample_influence(
     ----------
     X : array-like of shape (n_samples, I, J)
     estimator : decomposition, optional
-        `PARAFAC` by default. A copy is fitted; set ``n_components`` if you know it.
+        `PARAFAC` by default. A copy is fitted; set ``n_components`` if you know it. Otherwise
+        the components are counted, less rare ones that are too negative to be compounds.
     robust : bool
         False judges by the model of all samples, as is done anyway with fewer than six samples
         and for `ConstrainedTucker3`.
@@ -117,8 +127,15 @@ def sample_influence(
     estimator = decomposition_or_default(estimator)
     check_option(robust, "robust", (True, False))
     samples = samples_for(estimator, X)
+    counted = estimator.get_params()["n_components"] is None
     with blas_threads(samples.size):
         view = _view(estimator, samples, np.ones(len(samples), bool))
+        while counted and (extra := _artefacts(view.model, samples)):
+            count = view.model.scores_.shape[1] - extra
+            if count < 1:
+                break
+            estimator = clone(estimator).set_params(n_components=count)
+            view = _view(estimator, samples, np.ones(len(samples), bool))
         if robust and len(samples) >= _FEWEST_TO_TRIM and not hasattr(view.model, "core_"):
             view = _without_outliers(estimator, samples, view)
     # Three times the mean is the custom; with few samples that is more than can be reached.
@@ -148,6 +165,29 @@ def _view(estimator: Any, X: Array, weights: Array) -> _View:
     spread = 1.4826 * np.median(np.abs(np.log(ratio)))
     limit = float(np.clip(np.exp(3.5 * spread), _LEAST_LIMIT, 2 * _LEAST_LIMIT))
     return _View(model, leverage, residual, ratio, limit)
+
+
+def _artefacts(model: Any, X: Array) -> int:
+    """How many rare components fit a distortion, which would then be missing from the residuals.
+
+    Those of one sample are determined only as a group, so they are judged together.
+    """
+    if not is_trilinear(model) or _negative_share(X) > _NEGATIVE:
+        return 0
+    scores, A, B = factors_of(model)
+    shares = unit_columns(scores) ** 2
+    holders, private = shares.argmax(axis=0), shares.max(axis=0) > _PRIVATE
+    rare = private | (np.median(shares, axis=0) < _RARE * shares.max(axis=0))
+    count = 0
+    for n in np.flatnonzero(rare):
+        k = holders[n]
+        group = private & (holders == k) if private[n] else [n]
+        count += _negative_share(A[:, group] * scores[k, group] @ B[:, group].T) > _NEGATIVE
+    return count
+
+
+def _negative_share(X: Array) -> float:
+    return float(np.sum(X[X < 0] ** 2) / (np.nansum(X**2) or 1))
 
 
 def _floor(size: Array) -> float:

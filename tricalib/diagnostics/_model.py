@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from tricalib._typing import Array
@@ -34,6 +34,7 @@ def decomposition_or_default(estimator: Any) -> Any:
     if (
         isinstance(estimator, type)
         or "n_components" not in getattr(estimator, "get_params", dict)()
+        or (isinstance(estimator, BaseEstimator) and is_regressor(estimator))
     ):
         raise TypeError(
             "estimator must be a decomposition with an n_components parameter, such as "

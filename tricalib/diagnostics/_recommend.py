@@ -72,7 +72,7 @@ def recommend(steps: list[Step], total: float, by_samples: bool) -> tuple[int, s
     if at is None:
         return chosen.n_components, reason, [_unsupported(chosen)]
     doubts = []
-    if not later and not chosen.white and not chosen.elbow:
+    if not later and not chosen.white:
         doubts.append("The scan ends here with signal left over: scan more components.")
     # The less a model leaves, the more of that later components must remove to matter.
     reducible = any(step.loss < chosen.loss / 3 for step in later[:2]) or (
