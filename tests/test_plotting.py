@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tricalib import GRCM, UPLSRBL, ConstrainedTucker3, SecondOrderCalibrator, plotting
+from tricalib.calibration._flags import Flag
 from tricalib.datasets import make_eem, make_fia_study, make_seven_peaks
 from tricalib.diagnostics import sample_influence, scan_components
 
@@ -146,3 +147,19 @@ def test_bad_input(calibrator, analysis):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_both_forms_of_an_interferent_are_named_so():
+    fia = make_fia_study(random_state=0)
+    tucker = SecondOrderCalibrator(ConstrainedTucker3("acid_base"), 1)
+    analysis = tucker.fit(fia.standards, fia.concentrations).analyze(fia.unknowns[:1])
+    display = plotting.ProfilesDisplay.from_analysis(analysis, ax=axes())
+    assert legend(display.ax_[1])[2:] == ["interferent 1", "interferent 2"]
+
+
+def test_trueness_crosses_doubtful_results(analysis):
+    flagged = replace(analysis, flags=[(), (Flag("unstable", NAMES[0]),), (), (), ()])
+    for analyte in (0, 1):
+        ax = plotting.TruenessDisplay.from_analysis(flagged, TRUTH, analyte=analyte, ax=axes()).ax_
+        crossed = [x for line in ax[0].lines if line.get_marker() == "X" for x in line.get_xdata()]
+        assert crossed == [TRUTH.iloc[1, 0]] * (analyte == 0)

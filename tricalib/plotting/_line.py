@@ -12,6 +12,7 @@ from tricalib.plotting._canvas import (
     GREEN,
     GREY,
     RED,
+    gravely_flagged,
     label,
     legend,
     name_points,
@@ -116,7 +117,8 @@ class CalibrationLineDisplay:
         if not hasattr(calibrator, "signals_"):
             raise TypeError(
                 f"{type(calibrator).__name__} has no calibration lines. Pass a "
-                "SecondOrderCalibrator; of a pipeline, pass its last step."
+                "SecondOrderCalibrator; of a pipeline, pass its last step. For UPLSRBL, draw "
+                "cross_validated_ against concentrations_ with TruenessDisplay."
             )
         n = position(analyte, calibrator.analytes_, "analyte")
         name = calibrator.analytes_[n]
@@ -130,10 +132,7 @@ class CalibrationLineDisplay:
             unknowns = {
                 "found": analysis.concentration.reshape(m, -1)[:, n],
                 "std": analysis.std.reshape(m, -1)[:, n],
-                "doubtful": [
-                    any(flag.grave and flag.analyte in (None, name) for flag in flags)
-                    for flags in analysis.flags
-                ],
+                "doubtful": gravely_flagged(analysis, name),
             }
         return cls(
             calibrator.concentrations_[:, n],

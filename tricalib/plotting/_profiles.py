@@ -124,9 +124,11 @@ class ProfilesDisplay:
         profiles may be mixtures with negative parts.
         """
         found = components_of(analysis, unknown)
-        added = min(int(analysis.n_interferents[unknown]), int(np.sum(found.owners < 0)))
         # Interferents are those without an owner that the standards hold least of.
         share = np.linalg.norm(found.scores[:-1], axis=0) / (np.abs(found.scores[-1]) + 1e-300)
+        # One interferent may have several components, such as an acid and its base.
+        added = max(analysis.n_interferents[unknown], np.sum((found.owners < 0) & (share < 1e-9)))
+        added = min(added, np.sum(found.owners < 0))
         interferents = np.argsort(np.where(found.owners < 0, share, np.inf), kind="stable")[:added]
         owners = found.owners.copy()
         owners[interferents] = -2

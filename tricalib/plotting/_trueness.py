@@ -11,6 +11,7 @@ from tricalib.plotting._canvas import (
     GREEN,
     GREY,
     RED,
+    gravely_flagged,
     label,
     legend,
     panels,
@@ -33,6 +34,8 @@ class TruenessDisplay:
         Standard errors, drawn as 95 % intervals. They do not weight the line.
     alpha : float
         The risk of finding a bias where there is none.
+    doubtful : array-like of bool, optional
+        The samples with a grave flag. They are crossed, and stay in the test.
     analyte, unit : str, optional
 
     Attributes
@@ -60,6 +63,7 @@ class TruenessDisplay:
         *,
         std: ArrayLike | None = None,
         alpha: float = 0.05,
+        doubtful: ArrayLike | None = None,
         analyte: str | None = None,
         unit: str | None = None,
     ) -> None:
@@ -67,6 +71,7 @@ class TruenessDisplay:
         self.found = found
         self.std = std
         self.alpha = alpha
+        self.doubtful = doubtful
         self.analyte = analyte
         self.unit = unit
 
@@ -105,7 +110,10 @@ class TruenessDisplay:
                 f"{analysis.concentration.shape}. Give every analyte in every sample."
             )
         found, std = (a.reshape(m, -1)[:, n] for a in (analysis.concentration, analysis.std))
-        return cls(nominal, found, std=std, alpha=alpha, analyte=name, unit=unit).plot(ax)
+        doubtful = gravely_flagged(analysis, name)
+        return cls(
+            nominal, found, std=std, alpha=alpha, doubtful=doubtful, analyte=name, unit=unit
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on two axes, or on one, which is divided."""
@@ -136,9 +144,15 @@ class TruenessDisplay:
         sign = "+-"[test.intercept < 0]
         entries: list[tuple[Any, str]] = [
             (self.points_, "samples" + ", 95 % interval" * (half is not None)),
-            (self.line_, f"found = {test.slope:.4g} nominal {sign} {abs(test.intercept):.2g}"),
+            (
+                self.line_,
+                f"found = {test.slope:.4g} nominal {sign} {float(f'{abs(test.intercept):.2g}'):g}",
+            ),
             (ideal, "found = nominal"),
         ]
+        if self.doubtful is not None and (marked := np.asarray(self.doubtful, bool)[known]).any():
+            (crosses,) = left.plot(nominal[marked], found[marked], "X", color=RED, ms=7, zorder=3)
+            entries.append((crosses, "doubtful: see their flags"))
         if not known.all():
             entries.append((left.plot([], [], " ")[0], f"{np.sum(~known)} without a result"))
         legend(left, entries)
