@@ -52,6 +52,18 @@ def test_the_papers_value_comes_with_a_warning(real):
         assert model.predict(fia["X"][[8]].mT) == pytest.approx(0.081, abs=0.003)
 
 
+def test_a_result_that_leaves_a_negative_signal_is_doubted():
+    study = make_sensor_study(n_unknowns=1, noise=1e-4, random_state=0)
+    with pytest.warns(CalibrationWarning, match="negative signal"):
+        assert RAFA(1).fit(study.standards, [1]).predict(study.unknowns) > 1.25 * 0.4
+
+
+def test_mislabelled_standards_are_reported():
+    study = make_sensor_study(n_standards=3, random_state=0)
+    with pytest.warns(CalibrationWarning, match="not in proportion"):
+        RAFA().fit(study.standards, np.roll(study.concentrations, 1))
+
+
 def test_bad_input():
     X = make_sensor_study(n_standards=2, random_state=0).standards
     with pytest.raises(ValueError, match="vary together"):

@@ -19,6 +19,10 @@ from tricalib.exceptions import CalibrationWarning
 _POINTS = 121
 # Directions kept beyond the one that is watched.
 _SPARE = 8
+# The share of a signal's height by which misfit may take it below zero.
+_NEGATIVE = 0.05
+# The share of the strongest standard by which one may miss the responses.
+_OFF_LINE = 0.1
 
 
 class RAFA(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -91,11 +95,25 @@ class RAFA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.responses_ = np.tensordot(weights, X, 1)
         if not self.responses_.any(axis=(1, 2)).all():
             raise ValueError("An analyte's response is all zero. Check how the data were read.")
+        self._check_lines(X, Y)
         self._ranks = list(map(_own_rank, self.responses_ * self._strongest[:, None, None]))
         return self
 
+    def _check_lines(self, X: Array, Y: Array) -> None:
+        misfit = X - np.tensordot(Y, self.responses_, 1)
+        patterns = np.linalg.norm(misfit, 2, axis=(1, 2))
+        worst = int(patterns.argmax())
+        noise = noise_level(misfit[worst]) * noise_edge(*X.shape[1:])
+        if patterns[worst] > _OFF_LINE * np.linalg.norm(X, axis=(1, 2)).max() + noise:
+            warnings.warn(
+                f"The standards are not in proportion to their concentrations; standard {worst} "
+                "is furthest off. Check y, and subtract any blank or background.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
+
     def predict(self, X: ArrayLike) -> Array:
-        """The concentrations, shaped like ``y``. A shallow minimum raises a warning.
+        """The concentrations, shaped like ``y``. A doubtful minimum raises a warning.
 
         Parameters
         ----------
@@ -115,9 +133,9 @@ class RAFA(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     shallow.append(number)
         if shallow:
             warnings.warn(
-                f"The rank drops at no clear concentration in unknowns {shallow}, so their results "
-                "are doubtful. Check n_components, or use ConstrainedTucker3 if interferents "
-                "share profiles with the analyte.",
+                f"In unknowns {shallow} the rank drops at no clear concentration, or at one that "
+                "leaves a negative signal, so their results are doubtful. Check n_components, or "
+                "use ConstrainedTucker3 if interferents share profiles with the analyte.",
                 CalibrationWarning,
                 stacklevel=2,
             )
@@ -138,6 +156,7 @@ class RAFA(MultiOutputMixin, RegressorMixin, BaseEstimator):
             rank = min(max(fewer, own + (more > own)), *mixture.shape)
         U, V = U[:, : rank + _SPARE], V[:, : rank + _SPARE]
         ratio, sharp = _annihilate(U.T @ mixture @ V, U.T @ standard @ V, rank, size)
+        sharp &= not _overdrawn(mixture, standard, ratio)
         return ratio * self._strongest[analyte], sharp
 
     def __sklearn_tags__(self) -> Tags:
@@ -155,6 +174,15 @@ def _own_rank(standard: Array) -> tuple[int, float]:
     gaps = values[:signal] / values[1 : signal + 1]
     rank = int(np.flatnonzero(gaps >= min(10, gaps.max()))[-1]) + 1
     return rank, float(values[rank])
+
+
+def _overdrawn(mixture: Array, standard: Array, ratio: float) -> bool:
+    """Whether the remainder falls well below zero, though the analyte's signal does not."""
+    if standard.min() < -_NEGATIVE * standard.max():
+        return False
+    noise = np.hypot(noise_level(mixture), ratio * noise_level(standard))
+    allowed = _NEGATIVE * mixture.max() + 5 * noise
+    return bool((mixture - ratio * standard).min() < min(mixture.min(), 0) - allowed)
 
 
 def _annihilate(mixture: Array, standard: Array, rank: int, size: float) -> tuple[float, bool]:
