@@ -152,6 +152,18 @@ def test_a_general_optimiser_cannot_improve_the_fit(seed, missing):
     assert model.loss_ == pytest.approx(2 * theirs.cost, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", [5, 12, 15])
+def test_scattered_fixed_values_do_not_end_in_a_false_minimum(seed):
+    """In these studies one search, or searches from positive starts, end far from the truth."""
+    rng = np.random.default_rng(seed)
+    truth = [rng.normal(size=(rows, 3)) for rows in (4, 8, 7)]
+    patterns = [np.where(rng.random(matrix.shape) < 0.25, matrix, nan) for matrix in truth]
+    noise = 0.01 * rng.normal(size=(4, 8, 7))
+    X = np.einsum("kn,in,jn->kij", *truth) + noise
+    model = ConstrainedTucker3(TuckerStructure(DIAGONAL, *patterns), max_iter=50).fit(X)
+    assert model.loss_ < np.sum(noise**2)
+
+
 def test_a_parafac_pattern_keeps_the_conventions():
     study = make_hplc_dad(3, 0, shape=(20, 15), noise=0.001, random_state=0)
     model = ConstrainedTucker3(TuckerStructure(DIAGONAL, non_negative=True)).fit(study.standards)

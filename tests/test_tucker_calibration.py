@@ -100,6 +100,74 @@ def test_an_analyte_may_own_two_columns():
     assert calibrated(structure, study).predict(study.unknowns) == pytest.approx(0.4, rel=0.02)
 
 
+def mixed(amounts, A, B, noise=1e-4):
+    X = np.einsum("kn,in,jn->kij", amounts, A, B)
+    return X + noise * np.random.default_rng(0).normal(size=X.shape)
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        [[1, 1, 0], [nan, 1, 1]],
+        [[0, nan, 0], [1, nan, 0], [nan, nan, 1]],
+        [[1, nan, 0], [nan, nan, 1], [nan, nan, nan]],
+    ],
+)
+def test_roles_with_a_constant_background_a_blank_or_two_unknowns(samples):
+    A, B = np.random.default_rng(0).random((2, 12, 3))
+    X = mixed([[1, 1, 0], [2, 1, 0], [3, 1, 0], [0.7, 1, 1]], A, B)
+    model = ConstrainedTucker3(TuckerStructure(DIAGONAL, samples)).fit_standards(X[:3], [1, 2, 3])
+    assert model.loss_profile(X[3]).estimate == pytest.approx(0.7, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 3])
+def test_profiles_that_are_known_in_both_modes_may_have_any_unit(unit):
+    A, B = np.random.default_rng(0).random((2, 12, 2))
+    X = mixed([[1, 0], [0.7, 1]], A, B)
+    known = TuckerStructure(DIAGONAL[:2, :2, :2], PAIR, A * [unit, nan], B * [1, nan])
+    profile = ConstrainedTucker3(known).fit_standards(X[:1], [5]).loss_profile(X[1])
+    assert profile.estimate == pytest.approx(3.5, rel=0.01) and not profile.flat
+    with pytest.raises(ValueError, match="no positive amount"):
+        ConstrainedTucker3(known).fit_standards(-X[:1], [5])
+
+
+@pytest.mark.parametrize(("name", "make"), PRESETS)
+def test_blocks_missing_from_the_unknown_are_not_taken_for_interferents(name, make):
+    study = make(n_unknowns=1, shape=(24, 24), noise=1e-4, random_state=0)
+    model, (i, j) = prepared(name, study), np.indices((24, 24))
+    for hole in (i + j < 16, (j > 5) & (j < 16)):
+        unknown = np.where(hole, nan, study.unknowns)
+        resolution = model.resolve(unknown, None)
+        assert resolution.n_interferents == 1 and not resolution.doubts
+    model.fit_standards(np.where(hole, study.standards, nan), [1])
+    with pytest.raises(ValueError, match="cannot be compared"):
+        model.resolve(unknown, None)
+
+
+def test_a_narrow_minimum_is_found_where_the_rank_drops():
+    """Second-order kinetics with two interferents fit as well at four times the truth."""
+    rng = np.random.default_rng(1)
+    time, axis = np.linspace(0.02, 1, 30)[:, None], np.linspace(0, 1, 26)[:, None]
+    rates = rng.permutation(np.geomspace(3, 20, 4))[:3] * rng.uniform(0.9, 1.1, 3)
+    formed = 1 - 1 / (1 + rates * time)
+    kept = np.exp(-rng.uniform(1, 4, 3) * time**1.5)
+    bands = [[rng.uniform(*span, 4) for span in ((0.3, 1), (0, 1), (0.05, 0.2))] for _ in range(2)]
+    spectra = sum(height / (1 + ((axis - at) / width) ** 2) for height, at, width in bands)
+    A, B = np.hstack([formed * kept, formed * (1 - kept)]), spectra[:, [0, 1, 2, 3, 3, 3]]
+    X = mixed(np.tile([[1, 0, 0], [0.7, 1, 1]], 2), A, B, noise=7e-4)
+    model = ConstrainedTucker3("shared_end_product").fit_standards(X[:1], [1])
+    profile = model.loss_profile(X[1])
+    assert profile.estimate == pytest.approx(0.7, rel=0.05)
+    assert profile.second_minimum == pytest.approx(3, rel=0.05)
+
+
+def test_a_negative_remainder_is_reported_on_white_noise_too():
+    A, B = np.random.default_rng(0).uniform([1, 0], [2, 1], (2, 12, 2))
+    X = mixed([[1, 0], [0.7, -0.1]], A, B)
+    model = ConstrainedTucker3(TuckerStructure(DIAGONAL[:2, :2, :2], PAIR))
+    assert "negative signal" in model.fit_standards(X[:1], [1]).resolve(X[1:], None).doubts[0]
+
+
 def test_too_few_interferents_are_reported():
     study = make_fia_study(n_unknowns=1, random_state=0)
     with pytest.warns(CalibrationWarning, match="far worse than the standards"):
@@ -130,6 +198,7 @@ def test_grid_search():
         ),
         (TuckerStructure(np.ones((2, 1, 1)), PAIR), "analyte 0 is not unique"),
         (TuckerStructure(SENSOR, [[0, 0], [nan, 1]]), "0 compound"),
+        (TuckerStructure(SENSOR, [[1, 0], [0, 1], [nan, nan]]), "2 compound"),
         (
             TuckerStructure(SENSOR, [*PAIR, PAIR[1]], equal=[[(0, 1, 0), (0, 2, 0)]]),
             r"cannot hold samples\[1, 0\] equal to samples\[2, 0\]",

@@ -122,3 +122,10 @@ def test_patterns_that_do_not_suit_the_data():
             ConstrainedTucker3(structure).fit(X[:1])
     with pytest.raises(ValueError, match="strategy must be"):
         ConstrainedTucker3(strategy="newton").fit(X[:1])
+
+
+@pytest.mark.parametrize(("rows", "unique"), [(range(9), False), (range(3, 9), True)])
+def test_a_profile_that_is_tied_to_the_analytes_throughout(rows, unique):
+    equal = [[("mode2", row, 0), ("mode2", row, 1)] for row in rows]
+    structure = TuckerStructure(DIAGONAL[:2, :2, :2], PAIR, equal=equal)
+    assert identifiability(structure).samples[1, 0] == unique

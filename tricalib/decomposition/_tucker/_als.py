@@ -1,7 +1,6 @@
 """Constrained alternating least squares: Kiers and Smilde (1998), sections 4.1 to 4.6."""
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from tricalib._typing import Array
@@ -60,19 +59,20 @@ def regress(gram: Array, rhs: Array, block: Block, current: Array) -> Array:
         gram[alone], rhs[alone], block.free[alone], block.non_negative[alone], current[alone]
     )
     # Equation 12. The rows that equalities join make one regression.
-    joined, size = block.take(~alone), np.count_nonzero(~alone) * rhs.shape[1]
-    ones = np.ones(len(joined.labels))
-    shape = size, joined.labels.max() + 1
-    T = sparse.csr_array((ones, (np.flatnonzero(joined.free), joined.labels)), shape=shape)
-    merged = (T.T @ sparse.block_diag(list(gram[~alone])) @ T).toarray()
+    joined = block.take(~alone)
+    free, labels, count = joined.free, joined.labels, joined.labels.max() + 1
+    numbers = np.zeros(free.shape, int)
+    numbers[free] = labels
+    both = free[:, :, None] & free[:, None, :]
+    pairs = (numbers[:, :, None] * count + numbers[:, None, :])[both]
     solution = _solve(
-        merged[None],
-        rhs[~alone].reshape(1, -1) @ T,
-        np.ones((1, shape[1]), bool),
-        joined.non_negative.reshape(1, -1) @ T > 0,
-        current[~alone].reshape(1, -1) @ T / T.sum(axis=0),
+        np.bincount(pairs, gram[~alone][both], count**2).reshape(1, count, count),
+        np.bincount(labels, rhs[~alone][free])[None],
+        np.ones((1, count), bool),
+        np.bincount(labels, joined.non_negative[free])[None] > 0,
+        (np.bincount(labels, current[~alone][free]) / np.bincount(labels))[None],
     )
-    result[~alone] += (T @ solution[0]).reshape(joined.free.shape)
+    result[~alone] += np.where(free, solution[0][numbers], 0)
     return result
 
 

@@ -23,7 +23,7 @@ from tricalib.decomposition._tucker._plain import completed, conventional, ortho
 from tricalib.decomposition._tucker._presets import check_structure
 from tricalib.decomposition._tucker._profile import LossProfile, assess, doubts_of
 from tricalib.decomposition._tucker._quantify import Quantifier
-from tricalib.decomposition._tucker._strategies import STRATEGIES, Problem, Settings, solve
+from tricalib.decomposition._tucker._strategies import STRATEGIES, Problem, Settings, solve_twice
 from tricalib.decomposition._tucker._structure import Block, TuckerStructure, blocks_of
 
 if TYPE_CHECKING:
@@ -192,14 +192,18 @@ class ConstrainedTucker3(Decomposition):
         unique = amounts & self.identifiability_.samples
         places = [(int(row), int(column)) for row, column in np.argwhere(unique)]
         problem = Problem(X, blocks)
-        fit, self.loss_profiles_ = assess(
-            problem, solve(problem, settings), places, settings, weigh=False
-        )
+        fit, confirmed = solve_twice(problem, settings)
+        fit, self.loss_profiles_ = assess(problem, fit, places, settings, weigh=False)
         doubts = [
             f"scores_[{row}, {column}] is not unique: other values fit exactly as well. Fix more "
             "entries of the structure; identifiability_ shows what is determined."
             for row, column in np.argwhere(amounts & ~unique)[:1]
         ]
+        if not confirmed:
+            doubts.append(
+                "Repeated searches did not agree on the lowest loss, so this may be a false "
+                "minimum. Raise n_starts until loss_ stops falling."
+            )
         for (row, column), profile in self.loss_profiles_.items():
             doubts += doubts_of(profile, f"scores_[{row}, {column}]")
         return fit._replace(model=normalised(fit.model, blocks)), doubts
@@ -232,8 +236,9 @@ class ConstrainedTucker3(Decomposition):
 
         The ``samples`` pattern of a `TuckerStructure` is read as rows of standards followed by
         an unknown, and rebuilt for the standards given. A column that is zero in the standards
-        is an interferent; the others are the analytes, in order. Without a pattern the analytes
-        come first. A structure whose concentration is not unique is refused.
+        is an interferent. Those with a number there and NaN in the unknown are the analytes, in
+        order, and the rest are background. Without a pattern the analytes come first. A structure
+        whose concentration is not unique is refused.
 
         Parameters
         ----------

@@ -64,8 +64,9 @@ def identifiability(structure: TuckerStructure | str) -> Identifiability:
     Parameters
     ----------
     structure : TuckerStructure or {"shared_end_product", "acid_base"}
-        An axis without a pattern is taken to be longer than its number of components. A preset
-        stands for one standard and one unknown with one interferent.
+        An axis without a pattern is taken to be longer than its number of components, and to
+        end where ``equal`` does if that ties every row from the first. A preset stands for one
+        standard and one unknown with one interferent.
 
     Returns
     -------

@@ -36,12 +36,11 @@ class Layout:
     ) -> None:
         self.structure, self.is_preset = structure, isinstance(structure, str)
         self.sample_shape, self.n_analytes, self.extra = shape[1:], n_analytes, extra
-        n_standards = n_analytes if self.is_preset else shape[0]
         if isinstance(structure, str):
             room = room or _preset_room(structure, shape, n_analytes)
             structure = preset(structure, n_analytes, room)
         blocks = blocks_of(structure, (smallest_shape(structure)[0], *self.sample_shape))
-        roles = _roles(blocks[0], n_standards, self.n_analytes)
+        roles = _roles(blocks[0], n_analytes)
         order = np.argsort(roles == _INTERFERENT, kind="stable")
         self._roles, self._non_negative = roles[order], blocks[0].non_negative[-1, order]
         self._blocks = (*blocks[1:CORE], blocks[CORE].take(order))
@@ -129,30 +128,42 @@ def _preset_room(name: str, shape: tuple[int, ...], n_analytes: int) -> int:
     return int(np.clip(min(shape[1:]) - 2 * n_analytes - 2, 0, _MOST_INTERFERENTS))
 
 
-def _roles(samples: Block, n_standards: int, n_analytes: int) -> Array:
+def _n_standards(samples: Block, n_analytes: int) -> int:
+    """The rows of a pattern that are standards: after them no analyte's amount is fixed."""
+    for count in range(1, len(samples.values) - 1):
+        known = (np.abs(samples.values[:count]) > 0).any(axis=0) & samples.free[-1]
+        if known.sum() >= n_analytes and samples.free[count:, known].all():
+            return count
+    return len(samples.values) - 1
+
+
+def _roles(samples: Block, n_analytes: int) -> Array:
     """Read from a pattern, whose last row is an unknown, which column is which analyte's."""
-    standards = samples.values[: min(n_standards, len(samples.values) - 1)]
+    standards = samples.values[: _n_standards(samples, n_analytes)]
     n_columns = samples.values.shape[1]
     present = (standards != 0).any(axis=0)
     if samples.free.all():
         present = np.arange(n_columns) < n_analytes
     known = (np.abs(standards) > 0).any(axis=0)
+    # An amount that is fixed in the unknown too, such as a solvent's, is not to be found.
+    if (known & samples.free[-1]).any():
+        known &= samples.free[-1]
     # Columns that the pattern ties in the unknown are one compound.
     compounds = np.where(samples.ties[-1] >= 0, -1 - samples.ties[-1], np.arange(n_columns))
+    if n_analytes == 1 and np.unique(np.nan_to_num(standards[:, known]), axis=1).shape[1] == 1:
+        compounds[known] = compounds[known][0]  # so are those that a lone analyte has alike
     candidates = known if len(set(compounds[known])) >= n_analytes else present
     found = list(dict.fromkeys(compounds[candidates]))
-    if len(found) < n_analytes or (len(found) > n_analytes > 1 and candidates is known):
+    if len(found) < n_analytes or (len(found) > n_analytes and candidates is known):
         raise ValueError(
             f"The samples pattern has {len(found)} compound(s) in its standards but there are "
             f"{n_analytes} analyte(s). Give each analyte one column, in the order of y, that is "
             "not zero in the standards' rows, and end the pattern with a row for the unknown. Tie "
-            "the columns of one analyte in that row with equal."
+            "the columns of one analyte in that row with equal, and give a background NaN."
         )
     roles = np.where(present, _BACKGROUND, _INTERFERENT)
     for analyte, compound in enumerate(found[:n_analytes]):
         roles[compounds == compound] = analyte
-    if n_analytes == 1:
-        roles[known] = 0
     for number in np.unique(samples.ties[samples.ties >= 0]):
         rows, columns = np.nonzero(samples.ties == number)
         if np.ptp(rows) or np.ptp(roles[columns]) or roles[columns[0]] < 0:

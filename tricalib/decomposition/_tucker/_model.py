@@ -126,14 +126,19 @@ def split_columns(values: Array, shape: Sequence[int]) -> list[Array]:
     return np.split(values, np.cumsum(shape)[:-1])
 
 
+def free_scalings(blocks: Blocks) -> Array:
+    """Each row rescales the R + P + Q columns, in logarithms, and breaks no constraint."""
+    moves = np.eye(sum(blocks[CORE].values.shape))
+    for rule in _scale_rules(blocks):
+        moves = _spend(moves, rule)[1]
+    return moves
+
+
 def normalised(model: Model, blocks: Blocks) -> Model:
     """The same model with as many unit-length, positive-leaning profiles as constraints allow."""
     shape = model[CORE].shape
     columns = [(axis, column) for axis in range(CORE) for column in range(shape[axis])]
-    # Each row is a rescaling of the columns, in logarithms, that breaks no constraint.
-    moves = np.eye(len(columns))
-    for rule in _scale_rules(blocks):
-        moves = _spend(moves, rule)[1]
+    moves = free_scalings(blocks)
     for place, (axis, column) in reversed(list(enumerate(columns))):
         profile = model[axis][:, column]
         if axis == 0 or not profile.any():

@@ -28,6 +28,7 @@ _Z = 1.96  # for an interval of 95 %
 _POINTS = 17
 # Fresh starts across the range, in search of minima on other branches of the loss.
 _PROBES = 6
+_DIP_POINTS = 100
 # The loss is flat if the interval reaches this far from the estimate, as a share of it. Near zero
 # the share is of a tenth of the strongest standard.
 _FLAT, _NEAR_ZERO = 0.25, 0.1
@@ -74,9 +75,17 @@ def in_units(profile: LossProfile, slope: float) -> LossProfile:
         concentrations=profile.concentrations / slope,
         estimate=profile.estimate / slope,
         std=profile.std / abs(slope),
-        interval=(low / slope, high / slope),
+        interval=(min(low / slope, high / slope), max(low / slope, high / slope)),
         second_minimum=None if second is None else second / slope,
     )
+
+
+def moved(profile: LossProfile, estimate: float) -> LossProfile:
+    """The profile with another estimate. Of two minima, the further is then the second."""
+    second = profile.second_minimum
+    if second is not None and abs(second - estimate) < abs(profile.estimate - estimate):
+        second = profile.estimate
+    return replace(profile, estimate=estimate, second_minimum=second)
 
 
 def widened(profile: LossProfile, ends: tuple[float, ...]) -> LossProfile:
@@ -179,18 +188,34 @@ def _probe(problem: Problem, fit: Fit, place: Place, rng: np.random.Generator) -
     Two profiles can exchange roles and fit as well at another concentration. No walk along the
     loss leads there.
     """
-    view, minima = problem.roomy, []
-    for value in _most(problem, fit, place) * (np.arange(_PROBES) + 0.5) / _PROBES:
+    view, minima, most = problem.roomy, [], _most(problem, fit, place)
+    evenly = most * (np.arange(_PROBES) + 0.5) / _PROBES
+    for value in (*evenly, *np.repeat(_rank_dips(view, fit.model, place, most), 2)):
         blocks, start = _holding(view.blocks, view.start(rng), place, value)
         held = descend(View(view.data, blocks, view.bases), start, 1e-2)
         minima.append(view.expand(descend(view, held.model, 1e-3).model))
     return minima
 
 
+def _rank_dips(view: View, model: Model, place: Place, most: float) -> Array:
+    """Other amounts whose removal lowers the sample's rank. A minimum there can be very narrow."""
+    (row, column), shapes = place, responses(view.shrink(model))
+    others = np.tensordot(np.delete(model[0][row], column), np.delete(shapes, column, 0), 1)
+    values, step = np.linspace(0, most, _DIP_POINTS, retstep=True)
+    rests = filled(view.data, view.shrink(model))[row] - np.multiply.outer(values, shapes[column])
+    rank = np.linalg.matrix_rank(others, rtol=1e-10)
+    tails = np.sum(np.linalg.svd(rests, compute_uv=False)[:, rank:] ** 2, axis=1)
+    dips = 1 + np.flatnonzero((tails[1:-1] < tails[:-2]) & (tails[1:-1] <= tails[2:]))
+    dips = dips[np.abs(values[dips] - model[0][place]) > 2 * step]
+    return values[dips[np.argsort(tails[dips])[:2]]]
+
+
 def _most(problem: Problem, fit: Fit, place: Place) -> float:
-    """The amount that would account for the whole sample."""
-    size = np.linalg.norm(responses(fit.model)[place[1]])
-    return float(np.linalg.norm(filled(problem.data, fit.model)[place[0]]) / size) if size else 0.0
+    """The amount that would account for the whole sample, on the cells that others have too."""
+    data, (row, column) = problem.data, place
+    shared = 1 if data.weights is None else data.weights[row] * (data.weights.sum(axis=0) > 1)
+    size = np.linalg.norm(responses(fit.model)[column] * shared)
+    return float(np.linalg.norm(data.X[row] * shared) / size) if size else 0.0
 
 
 def _walk(view: View, model: Model, place: Place, values: Array, fits: dict[float, Fit]) -> None:

@@ -1,7 +1,6 @@
 """A structure laid out over standards and unknowns, and the concentrations that it gives."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,14 @@ from tricalib.algebra._matching import positive_leaning, unit_columns
 from tricalib.decomposition._protocol import Resolution
 from tricalib.decomposition._tucker._identifiability import examine
 from tricalib.decomposition._tucker._layout import Layout
-from tricalib.decomposition._tucker._model import Fit, Model, rebuild
-from tricalib.decomposition._tucker._plain import filled
+from tricalib.decomposition._tucker._model import Fit, Model, free_scalings, rebuild
 from tricalib.decomposition._tucker._profile import (
     LossProfile,
     Place,
     assess,
     doubts_of,
     in_units,
+    moved,
     widened,
 )
 from tricalib.decomposition._tucker._residuals import Residuals, Yardstick
@@ -61,8 +60,8 @@ class Outcome(NamedTuple):
         if self.overdrawn:
             doubts.append(
                 "An unknown less its analytes has a negative signal, so a concentration is "
-                "probably too high. A further interferent may hide in the model's misfit. Take "
-                "the result as an upper limit, and add standards of the other compounds."
+                "probably too high: the analyte may have taken an interferent's signal. Take the "
+                "result as an upper limit, and add standards of the other compounds."
             )
         return doubts
 
@@ -90,12 +89,28 @@ class Quantifier:
                 "that the structure puts in them. Add a second level, or fix a profile."
             )
         self._quick = settings._replace(strategy="gauss_newton")
+        self.amounts = self.amounts * self._units()
         alone = self._trial(standards[:0], 0, self._quick)
         self._alone = alone.fit
         self._yardstick = Yardstick(alone.problem.data, alone.fit.model)
 
     def _blocks(self, n_unknowns: int, n_interferents: int) -> Blocks:
         return self.layout.blocks(self.amounts, n_unknowns, n_interferents)
+
+    def _units(self) -> Array:
+        """Each analyte's amount in its strongest standard: one, unless fixed profiles set it."""
+        levels, columns = _relative(self.concentrations), self.layout.analyte_columns
+        blocks = self.layout.blocks(np.where(levels == 0, 0, np.nan), 0, 0)
+        if np.linalg.matrix_rank(free_scalings(blocks)[:, columns]) == len(columns):
+            return np.ones(len(columns))
+        scores = solve(Problem(self.standards, blocks), self._quick).model[0][:, columns]
+        units = np.sum(levels * scores, axis=0) / np.sum(levels**2, axis=0)
+        for analyte in np.flatnonzero(units <= 0):
+            raise ValueError(
+                f"The fixed profiles of analyte {analyte} give it no positive amount in the "
+                "standards. Check their signs, and that they are this analyte's."
+            )
+        return units
 
     def _check_unique(self, n_unknowns: int, n_interferents: int) -> None:
         # How much of an interferent there is can never be known, whatever the pattern fixes.
@@ -132,6 +147,12 @@ class Quantifier:
         """Resolve the standards with some unknowns, counting the interferents if not told."""
         if not len(unknowns):
             return Outcome(self._alone, self._blocks(0, 0), 0, {})
+        seen = ~np.isnan(self.standards).all(axis=0) | self.layout.has_fixed_profiles
+        if not (seen & ~np.isnan(unknowns)).any(axis=(1, 2)).all():
+            raise ValueError(
+                "An unknown has values only where all standards have none, so the two cannot be "
+                "compared. Measure them over the same range."
+            )
         stated = self.layout.stated_count(n_interferents)
         if stated is None:
             outcome = self._outcome(self._counted(unknowns, self.layout.most_interferents))
@@ -161,9 +182,8 @@ class Quantifier:
             outcome = self._outcome(self._by_strategy(trial))
             if not (outcome.flat or outcome.overdrawn):
                 profiles = {
-                    key: widened(replace(wide, estimate=own.estimate), own.interval)
+                    key: widened(moved(counted.profiles[key], own.estimate), own.interval)
                     for key, own in outcome.profiles.items()
-                    for wide in [counted.profiles[key]]
                 }
                 return outcome._replace(profiles=profiles, simplified=True)
         return counted
@@ -202,14 +222,18 @@ class Quantifier:
         return fit, profiles
 
     def _overdrawn(self, problem: Problem, model: Model) -> list[int]:
-        """The unknowns in which an analyte has taken the signal of a hidden interferent."""
-        if not Residuals(problem.data, problem.blocks, model).systematic:
-            return []
-        first, X = len(self.standards), filled(problem.data, model)
-        owned = self.layout.owners(model[0].shape[1]) >= 0
-        rest = X - rebuild([model[0] * owned, *model[1:]])
-        pairs = zip(X[first:], rest[first:], strict=True)
-        return [n for n, pair in enumerate(pairs) if self._yardstick.overdrawn(*pair)]
+        """The unknowns in which an analyte has taken the signal of an interferent."""
+        data, first = problem.data, len(self.standards)
+        residuals = Residuals(data, problem.blocks, model)
+        amounts = model[0][first:] * (self.layout.owners(model[0].shape[1]) >= 0)
+        rests = data.X[first:] - rebuild([amounts, *model[1:]])
+        if data.weights is not None:  # the analytes' response is known where a standard shows it
+            rests *= data.weights[first:] * data.weights[:first].any(axis=0)
+        # White noise comes with the unknown, and with each multiple of a standard taken from it.
+        multiples = np.abs(amounts).sum(axis=1) / np.abs(model[0][:first]).max()
+        noise = np.abs(residuals.values).max() * (1 + multiples) * (not residuals.systematic)
+        cases = zip(data.X[first:], rests + noise[:, None, None], strict=True)
+        return [n for n, case in enumerate(cases) if self._yardstick.overdrawn(*case)]
 
     def resolution(self, unknowns: Array, n_interferents: int | None) -> Resolution:
         def subject(unknown: int, analyte: int) -> str:
@@ -248,15 +272,18 @@ class Quantifier:
         return np.array(estimates)
 
 
+def _relative(concentrations: Array) -> Array:
+    largest = np.abs(concentrations).max(axis=0)
+    return concentrations / np.where(largest > 0, largest, 1)
+
+
 def _amounts(concentrations: Array, background: bool) -> Array:
     """The standards' pattern: one standard an analyte is fixed, to set the scales.
 
     The others are free, so that an error in making one up shows on the calibration line and does
     not bend the profiles. Beside a background all are fixed, or the two could change places.
     """
-    largest = np.abs(concentrations).max(axis=0)
-    relative = concentrations / np.where(largest > 0, largest, 1)
-    n_analytes = len(largest)
+    relative, n_analytes = _relative(concentrations), concentrations.shape[1]
     if np.linalg.matrix_rank(relative, rtol=1e-8) < n_analytes:
         raise ValueError(
             "The standards do not tell the analytes apart: one is absent from all of them, or "

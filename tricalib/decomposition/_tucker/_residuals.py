@@ -32,7 +32,7 @@ class Residuals:
     def systematic(self) -> bool:
         """Whether white noise accounts for less than half of them."""
         short = 1 if self.values.shape[1] < self.values.shape[2] else 2
-        white = noise_level(unfold(self.values, short)) ** 2 * self.values.size
+        white = _white_noise(unfold(self.values, short))[0] ** 2 * self.cells
         return bool(self.loss > max(2 * white, self.rounding))
 
     @cached_property
@@ -75,7 +75,7 @@ class Residuals:
         """
         length = float(np.vdot(influence, influence))
         if length == 0:
-            return self.rounding
+            return max(self.loss / self.freedom, self.rounding)
         spectra = [np.abs(np.fft.fft2(array)) ** 2 for array in (influence, self.values)]
         smooth = float(np.vdot(*spectra)) / influence[0].size ** 2
         uneven = float(np.vdot(influence**2, self.values**2))
@@ -83,9 +83,29 @@ class Residuals:
         return max(variance, self.rounding)
 
 
+def _white_noise(residual: Array) -> tuple[float, float]:
+    """The deviation of the white noise in residuals, and the largest singular value it could give.
+
+    Missing cells are zeros, and a block of them empties the weaker singular values. There the
+    residuals less their strongest directions are measured against noise with the same holes.
+    """
+    if np.count_nonzero(residual) > 0.95 * residual.size or not residual.any():
+        level = noise_level(residual)
+        return level, level * noise_edge(*residual.shape)
+    residual = residual[np.ix_(residual.any(axis=1), residual.any(axis=0))]
+    draws = np.random.default_rng(0).normal(size=(4, *residual.shape))
+    own, holed, whole = (
+        np.linalg.svd(array, compute_uv=False)
+        for array in (residual, draws * (residual != 0), draws)
+    )
+    weaker = np.s_[..., len(own) // 4 :]
+    level = float(np.sqrt(np.mean(own[weaker] ** 2) / np.mean(holed[weaker] ** 2)))
+    return level, level * noise_edge(*residual.shape) * holed[:, 0].sum() / whole[:, 0].sum()
+
+
 def largest_pattern(residual: Array) -> tuple[float, float]:
     """The first singular value of a sample's residuals, and the most that its noise could give."""
-    return float(np.linalg.norm(residual, 2)), noise_level(residual) * noise_edge(*residual.shape)
+    return float(np.linalg.norm(residual, 2)), _white_noise(residual)[1]
 
 
 class Yardstick:

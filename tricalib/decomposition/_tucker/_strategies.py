@@ -36,6 +36,7 @@ STRATEGIES = (*SECOND_ORDER, *_STAGES)
 _SPARE = 8
 # Gauss-Newton steps for a start or a point of a loss profile, and for the final fit.
 BRIEF, _THOROUGH = 50, 1000
+_SEARCHES = 5
 
 best = attrgetter("loss")
 
@@ -64,9 +65,14 @@ class View:
         return [duals[n].T @ part if n in duals else part for n, part in enumerate(model)]
 
     def start(self, rng: np.random.Generator) -> Model:
-        """A random model. On a basis of principal components no sign is preferred."""
+        """A random model. On a basis of principal components no sign is preferred.
+
+        Nor is one where a partly fixed part has a negative entry: fixed values pin a column's
+        sign, so a positive start may never turn.
+        """
         size = np.sqrt(self.data.total / self.data.X.size) or 1.0
-        model = random_model(self.blocks, size, rng)
+        signed = any(block.free.any() and (block.values < 0).any() for block in self.blocks)
+        model = random_model(self.blocks, size, rng, low=-1 if signed else 0)
         for axis in self.bases:
             model[axis] = model[axis] * rng.choice([-1, 1], model[axis].shape)
         return model
@@ -140,6 +146,23 @@ def solve(problem: Problem, settings: Settings) -> Fit:
     return fit
 
 
+def solve_twice(problem: Problem, settings: Settings) -> tuple[Fit, bool]:
+    """Solve until two searches agree on the lowest loss, and say whether they did.
+
+    Values fixed in the profiles make false minima common. Without them one search will do.
+    """
+    fits = [solve(problem, settings)]
+    pinned = any((np.abs(block.values) > 0).any() for block in problem.blocks[1:CORE])
+    if not pinned or settings.strategy not in SECOND_ORDER:
+        return fits[0], True
+    for again in range(1, _SEARCHES):
+        fits.append(solve(problem, settings._replace(seed=settings.seed + again)))
+        fits.sort(key=best)
+        if fits[1].loss <= 1.01 * fits[0].loss + 1e-14 * problem.data.total:
+            return fits[0], True
+    return fits[0], False
+
+
 def descend(view: View, model: Model, tol: float = 1e-5) -> Fit:
     """A quick descent from anywhere: ALS sets the scales, and Gauss-Newton goes on."""
     model = als(view.data, view.blocks, model, tol, 3).model
@@ -156,7 +179,12 @@ def _second_order_start(problem: Problem, settings: Settings, rng: np.random.Gen
         lambda: view.start(rng),
     ]
     fit = min((descend(view, routes[n % 2]()) for n in range(settings.n_starts)), key=best)
-    return fit._replace(model=view.expand(fit.model))
+    fit = fit._replace(model=view.expand(fit.model))
+    if problem.data.weights is None:
+        return fit
+    # Blocks of missing cells can be filled in so badly that every start above is misled.
+    starts = [fit.model, *(problem.full.start(rng) for _ in range(settings.n_starts // 2))]
+    return min((descend(problem.full, start, 1e-3) for start in starts), key=best)
 
 
 def refine(problem: Problem, start: Fit, settings: Settings) -> Fit:

@@ -1,6 +1,6 @@
 """The constraints of a Tucker3 model, as the user writes them and as the solvers read them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -125,7 +125,7 @@ class TuckerStructure:
             None if given is None else _pattern(given, name, 2)
             for name, given in zip(PARTS, (samples, mode1, mode2), strict=False)
         )
-        self.equal = [_equality(group) for group in equal]
+        self.equal = [_equality(group) for group in equal or ()]
         self.non_negative = _masks(non_negative)
         blocks_of(self, smallest_shape(self))
 
@@ -180,7 +180,8 @@ def _masks(non_negative: Any) -> dict[str, Array]:
 
 
 def _equality(group: Sequence[Entry]) -> list[Entry]:
-    if len(group) < 2 or not all(isinstance(entry, tuple | list) and entry for entry in group):
+    group_of_two = isinstance(group, Sized) and len(group) >= 2
+    if not group_of_two or not all(isinstance(entry, tuple | list) and entry for entry in group):
         raise ValueError(
             "Each equality is a list of two or more entries, as in "
             f"equal=[[('core', 0, 0, 0), ('core', 1, 1, 1)]]; got {group!r}."
@@ -207,10 +208,13 @@ def smallest_shape(structure: TuckerStructure) -> tuple[int, ...]:
     for axis, part in enumerate(PARTS[:CORE]):
         pattern, mask = getattr(structure, part), structure.non_negative.get(part)
         rows = [entry[1] for group in structure.equal for entry in group if entry[0] == part]
+        from_start = set(range(len(set(rows))))
         if pattern is not None:
             shape.append(len(pattern))
         elif mask is not None and mask.ndim == 2 and len(mask) > 1:
             shape.append(len(mask))
+        elif axis and len(set(rows)) > structure.core.shape[axis] and set(rows) == from_start:
+            shape.append(len(from_start))  # whole profiles may be tied, so add no rows that differ
         else:
             tied = max([0, *rows]) - min([0, *rows]) + bool(rows)
             shape.append(tied + structure.core.shape[axis] + 2)
