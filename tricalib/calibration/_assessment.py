@@ -102,7 +102,8 @@ class Quantifier:
         lines = design.fit(readings.standards)
         found = lines.read(readings.signal)
         sensitivity = np.abs(lines.slope) / np.maximum(readings.gain, 1e-300)
-        noise = np.where(readings.noise > 1e-6 * self.noise, readings.noise, self.noise)
+        silent = (readings.noise <= 1e-6 * self.noise) & (not readings.own_std)  # an empty sample
+        noise = np.where(silent, self.noise, readings.noise)
         own = (noise[:, None] / sensitivity) ** 2
         of_line = own if readings.own_std else (self.noise / sensitivity) ** 2
         structure = 0 if readings.own_std else _BOUND_TO_STD * readings.structure[:, None]

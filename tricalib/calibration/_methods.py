@@ -184,7 +184,7 @@ class Method:
         if resolution.std is not None:
             spread = np.sqrt(1 + self.design.noise_leverage(lines.read(signals[K:])))
             # A method's error has a floor, so a residual of mere rounding is raised to one too.
-            noise = np.maximum(noise, RESOLUTION * np.sqrt(np.nanmean(X**2, axis=(1, 2))) + 1e-300)
+            noise = np.maximum(noise, RESOLUTION * np.abs(signals).max() / X[0].size ** 0.5)
             gain = resolution.std * np.abs(lines.slope) / spread / noise[:, None]
         elif detail >= Detail.ERRORS and not self.closed_form:
             gain = self._measured_gain(X, resolution, noise, lines.slope)
