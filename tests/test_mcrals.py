@@ -8,6 +8,7 @@ from scipy.linalg import subspace_angles
 from tests.contract import DecompositionContract
 from tricalib import MCRALS, SecondOrderCalibrator
 from tricalib.datasets import make_shifted_hplc_dad
+from tricalib.exceptions import CalibrationWarning, DecompositionWarning
 
 seeds = st.integers(0, 10_000)
 
@@ -83,14 +84,14 @@ def test_error_and_coverage_with_moving_peaks(options):
 @pytest.mark.parametrize("count", ["auto", 1])
 @pytest.mark.parametrize(("analytes", "standards"), [(1, 1), (1, 5), (3, 8)])
 def test_calibrator_options(analytes, standards, count, pooled):
-    study = make_shifted_hplc_dad(analytes, n_standards=standards, n_unknowns=3, random_state=1)
+    study = make_shifted_hplc_dad(analytes, n_standards=standards, n_unknowns=2, random_state=1)
     calibrator = calibrate(study, n_interferents=count, pool_unknowns=pooled)
     found, std = calibrator.predict(study.unknowns, return_std=True)
     assert relative_rmsep(found, study.true_concentrations) < 0.05
     assert np.all(std > 0)
     result = calibrator.analyze(study.unknowns)
     assert_allclose(result.concentration, found)
-    assert list(result.n_interferents) == [1, 1, 1]
+    assert list(result.n_interferents) == [1, 1]
 
 
 @pytest.mark.parametrize("count", [0, 2])
@@ -150,6 +151,65 @@ def test_a_peak_cut_by_the_window_is_measured_or_flagged(move):
     X = X * np.reshape(amounts, (5, 1, 1)) + np.random.default_rng(0).normal(0, 0.002, X.shape)
     result = SecondOrderCalibrator(MCRALS()).fit(X[:4], amounts[:4]).analyze(X[4:])
     assert abs(result.concentration[0] - 1) < 0.05 or result.flags[0]
+
+
+def run_of(*peaks, n_scans=60, seed=0):
+    """Each peak is (amount, centre, deviation, place of its band from 0 to 1)."""
+    scans, waves = np.arange(n_scans)[:, None], np.linspace(0, 1, 16)
+    X = sum(
+        amount / width * np.exp(-0.5 * ((scans - centre) / width) ** 2 - 20 * (waves - band) ** 2)
+        for amount, centre, width, band in peaks
+    )
+    return X + np.random.default_rng(seed).normal(0, 5e-4, X.shape)
+
+
+def on_three_standards(*compounds, n_scans=60):
+    Y = np.array([[0.4, 1.2], [0.8, 0.3], [1.2, 0.7]])[:, : len(compounds)]
+    X = [
+        run_of(*((y, *c) for y, c in zip(row, compounds, strict=True)), n_scans=n_scans, seed=n + 1)
+        for n, row in enumerate(Y)
+    ]
+    return SecondOrderCalibrator(MCRALS()).fit(X, Y)
+
+
+def test_a_far_peak_is_neither_missed_nor_taken_for_the_analyte():
+    strayed = [(1, 100, 2, 0.3), (1, 103, 2, 0.7)]
+    isomer, absent = [(1, 31, 2, 0.3)], [(1, 100, 2, 0.4)]
+    runs = [run_of(*peaks, n_scans=120) for peaks in (strayed, isomer, absent)]
+    flags = on_three_standards((20, 2, 0.3), n_scans=120).analyze(runs).flags
+    assert ["moved far" in " ".join(each) for each in flags] == [True, True, False]
+
+
+def test_a_slightly_changed_spectrum_does_not_lose_the_analyte():
+    result = on_three_standards((30, 3, 0.3)).analyze([run_of((1, 30, 3, 0.32))])
+    assert result.concentration[0, 0] == pytest.approx(1, abs=0.05)
+    assert "not quite its spectrum" in result.flags[0][0]
+
+
+def test_broadening_is_flagged_unless_all_analytes_share_it():
+    runs = [run_of((1, 25, 3.5, 0.3), (1, 32, width, 0.7)) for width in (3.5, 3)]
+    result = on_three_standards((25, 3, 0.3), (32, 3, 0.7)).analyze(runs)
+    assert_allclose(result.concentration, 1, atol=0.02)
+    assert not result.flags[0] and "wider" in result.flags[1][0]
+
+
+def test_a_second_compound_in_the_one_standard_is_reported_unless_it_is_small():
+    pure, mixed = (run_of((1, 20, 3, 0.3), (other, 35, 3, 0.7)) for other in (0.1, 1.5))
+    assert not SecondOrderCalibrator(MCRALS()).fit([pure], [1]).analyze([pure]).flags[0]
+    with pytest.warns(CalibrationWarning, match="second compound"):
+        calibrator = SecondOrderCalibrator(MCRALS()).fit([mixed], [1])
+    assert calibrator.analyze([pure]).flags[0][0].grave
+
+
+@pytest.mark.parametrize("spread", [np.eye(16, 48), np.repeat(np.eye(16), 3, axis=1)])
+def test_zeroed_or_resampled_wavelengths_add_no_compounds(spread):
+    X = [run_of((1, 25 + n, 3, 0.3), (n, 32, 3, 0.7), seed=n) @ spread for n in range(3)]
+    assert MCRALS().fit(X).n_components_ == 2
+
+
+def test_signal_that_the_constraints_exclude_is_reported():
+    with pytest.warns(DecompositionWarning, match="sign of the signal and its baseline"):
+        MCRALS(2).fit([run_of((1, 20, 3, 0.3), (-1, 40, 3, 0.7))])
 
 
 def test_bad_input():

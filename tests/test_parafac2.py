@@ -49,3 +49,9 @@ def test_doubtful_input_is_reported():
         PARAFAC2(2, n_init=1).fit(make_shifted_hplc_dad(2, 0, random_state=0).X[:2])
     with pytest.warns(UserWarning, match="No compound stands out"):
         PARAFAC2(n_init=1).fit(np.random.default_rng(0).standard_normal((4, 30, 20)))
+
+
+def test_standards_that_break_the_model_are_reported():
+    study = make_shifted_hplc_dad(2, 0, n_standards=4, shape=(50, 12), peak_shift=3, random_state=0)
+    model = PARAFAC2().fit_standards(study.standards, study.concentrations)
+    assert "move against each other" in " ".join(model.resolve(study.X[:0], None).doubts)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from tricalib._typing import Array, SampleShape
 from tricalib._validation import check_option
 from tricalib.algebra._matching import positive_leaning
@@ -14,9 +16,23 @@ from tricalib.decomposition._runs._bilinear import (
     area_scores,
     profiles_for,
     purest_spectra,
+    spectral_axes,
 )
 from tricalib.decomposition._runs._method import RunMethod
 from tricalib.decomposition._runs._standards import Reading
+
+
+def _excluded(X: Array, curves: Curves) -> tuple[str, ...]:
+    """A doubt if the constraints keep out signal that as many free components would fit."""
+    squares = spectral_axes(X)[0] ** 2
+    free = squares[curves.S.shape[1] :].sum()
+    lost = np.sum((X - curves.C @ curves.S.T) ** 2) - free
+    if lost <= max(free, 0.01 * squares.sum()):
+        return ()
+    return (
+        f"The constraints leave {lost / squares.sum():.0%} of the sum of squares unfitted. Check "
+        "the sign of the signal and its baseline, or relax non_negative and unimodal.",
+    )
 
 
 class MCRALS(RunMethod):
@@ -107,7 +123,7 @@ class MCRALS(RunMethod):
         if not rules.non_negative | rules.unimodal:
             S = positive_leaning(S)
         curves = Curves(profiles_for(X, S, rules), S, n_first + n_iter, converged)
-        return doubts + self._store(curves)[1]
+        return doubts + self._store(curves)[1] + _excluded(X, curves)
 
     def _scores(self, X: Array) -> Array:
         mean, S = self.loadings_

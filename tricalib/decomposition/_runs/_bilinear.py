@@ -44,13 +44,30 @@ def spectral_axes(X: Array) -> tuple[Array, Array]:
     return np.sqrt(np.maximum(values[::-1], 0)), vectors[:, ::-1]
 
 
-def count_compounds(values: Array, shape: tuple[int, int]) -> int:
-    """How many singular values stand out from noise that need not be white.
+def above_noise(D: Array, n_rows: int) -> tuple[Array, int, float]:
+    """The singular values of ``D``, how many are above its white noise, and that noise's level.
+
+    Rows and columns that were set to zero, or interpolated from fewer, bring no noise of their
+    own. Taken at face value they would make it seem nil, and all of it would count as compounds.
+    """
+    D = D[np.ix_(D.any(axis=1), D.any(axis=0))]
+    if not D.size:
+        return np.zeros(1), 0, 0.0
+    values, shape = spectral_axes(D)[0], (min(n_rows, len(D)), D.shape[1])
+    rank = int(np.sum(values > 1e-6 * values[0]))
+    # So many weak directions of one size, and then none, are noise and not noise-free compounds.
+    if 12 <= rank < min(shape) and values[rank // 2] < min(5 * values[rank - 1], 0.1 * values[0]):
+        values, shape = values[:rank], (max(shape), rank)
+    return values, *white_noise_rank(values, shape)
+
+
+def count_compounds(X: Array, n_scans: int) -> int:
+    """How many compounds stand out from noise that need not be white, in ``n_scans`` free scans.
 
     Drift and detector error give a slowly falling series above the white-noise edge. A
     compound therefore counts only if a step follows it; the weaker it is, the higher the step.
     """
-    above, _ = white_noise_rank(values, shape)
+    values, above, _ = above_noise(X.reshape(-1, X.shape[2]), n_scans)
     for count in range(above, 0, -1):
         share = values[count - 1] / values[0]
         step = 1.0 if share > 0.1 else 1.8 if share > 0.02 else 3.0

@@ -109,7 +109,7 @@ def fit_coupled(
     norm = np.linalg.norm(X)
     V = spectral_axes(X)[1][:, : 2 * N + 4]
     # Only each run's cross-product matters, so its triangular factor stands in for it.
-    small = np.linalg.qr(X @ V, mode="r") / norm
+    small = np.asarray(np.linalg.qr(X @ V, mode="r")) / norm
     inside = np.linalg.norm(small)
     small, norm = small / inside, norm * inside
     fits = [_start(Curves(start.C / norm, V.T @ start.S)) for start in starts]

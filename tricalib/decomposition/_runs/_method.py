@@ -16,7 +16,6 @@ from tricalib.decomposition._runs._bilinear import (
     count_compounds,
     mean_profiles,
     per_unit_score,
-    spectral_axes,
 )
 from tricalib.decomposition._runs._resolver import RunResolver
 from tricalib.decomposition._runs._standards import Reading, learn_standards
@@ -42,7 +41,7 @@ class RunMethod(Decomposition):
             )
         if self.n_components or limit == 1:
             return self.n_components or 1, ()
-        count = count_compounds(spectral_axes(X)[0], (len(X) * X.shape[1], X.shape[2]))
+        count = count_compounds(X, len(X) * X.shape[1])
         if count:
             return min(count, limit), ()
         return 1, ("No compound stands out from the noise. Check the time window and the data.",)
@@ -60,7 +59,7 @@ class RunMethod(Decomposition):
         self.scores_, self.loadings_ = scores[:, order], (mean[:, order], S[:, order])
         self.profiles_ = per_unit_score(C, scores, mean)[:, :, order]
         doubt = (
-            f"{empty.sum()} of the {len(empty)} components came out empty. Use fewer components, "
+            f"{empty.sum()} of the {S.shape[1]} components came out empty. Use fewer components, "
             "or check the sign of the signal."
         )
         return order, (doubt,) if empty.any() else ()

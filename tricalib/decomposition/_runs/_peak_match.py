@@ -10,6 +10,7 @@ by their evidence gives an area whose standard error includes what ambiguity is 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax, stdtr
 
 from tricalib._typing import Array
@@ -51,6 +52,7 @@ class Match(NamedTuple):
     outside: float  # the share of the peak that lies outside the window
     widening: float  # by what share it is surely wider than the standards' peak
     departures: Array  # the probability of each size of departure
+    twin: bool = False  # whether it may be another compound, with nearly the analyte's spectrum
 
 
 class PeakMatcher:
@@ -161,6 +163,20 @@ class PeakMatcher:
             departures=np.bincount(found.departures, weights[:-1], len(_DEPARTURES)),
         )
 
+    def elsewhere(self, view: View) -> tuple[float, float]:
+        """Area and position of the largest peak beyond the placings that no leak explains."""
+        scans, width = np.arange(len(view.observed)), self.shape.width
+        far = (scans < self.positions.min()) | (scans > self.positions.max())
+        if far.sum() <= view.others.shape[1] + 1:
+            return 0.0, 0.0
+        leaking = np.column_stack([view.others[far], np.ones(far.sum())])
+        leak = np.linalg.lstsq(leaking, view.observed[far])[0]
+        rest = np.zeros(len(scans))
+        rest[far] = view.observed[far] - leaking @ leak
+        areas = gaussian_filter1d(rest, width, mode="constant") * np.sqrt(4 * np.pi) * width
+        noise = np.hypot(view.noise, np.linalg.norm(leak[:-1])) * np.sqrt(4 * width)
+        return max(float(areas.max() - 5 * noise), 0.0), float(areas.argmax())
+
     def _weigh(self, view: View, unit: float) -> "_Weighed":
         """Fit the promising placings, in units in which the noise of every profile is 1."""
         Z = np.column_stack([view.observed / unit, view.others])[self.scans]
@@ -204,7 +220,7 @@ class PeakMatcher:
             placings, leaks = placings[keep], fit.leaks[keep]
             heights = np.abs(fit.area[keep]) / self.areas[placings, 0] + 1
 
-        best, none = fit.evidence.argmax(keepdims=True), np.zeros((1, 0))
+        best, none = np.array([fit.evidence.argmax()]), np.zeros((1, 0))
         alone = Priors(none, priors.leaks[best], inflation[best])
         absent = regress(grams[:1, :0, :0], products[:1, :0], moments, alone, none, len(Z))
         roughness = np.sqrt(min(fit.chi2[best[0]], absent.chi2[0]) / len(Z))

@@ -29,7 +29,7 @@ def apex_and_width(profile: Array) -> tuple[float, float]:
     padded = np.pad(np.maximum(profile, 0), 1)
     if not padded.any():
         return len(profile) / 2, 1.0
-    top = padded.argmax(keepdims=True)
+    top = np.array([padded.argmax()])
     whole = padded[top], np.array([0]), np.array([len(padded) - 1])
     width, _, left, right = peak_widths(padded, top, prominence_data=whole)
     return float(left[0] + right[0]) / 2 - 1, max(float(width[0]) / 2.355, 0.5)

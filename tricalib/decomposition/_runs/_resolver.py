@@ -1,4 +1,4 @@
-"""The standards and some unknown runs as one bilinear model, with reasons for doubt."""
+"""The standards and some unknown runs as one bilinear model."""
 
 from dataclasses import replace
 
@@ -16,13 +16,8 @@ from tricalib.decomposition._runs._bilinear import (
     per_unit_score,
     purest_spectra,
 )
+from tricalib.decomposition._runs._doubts import Examiner
 from tricalib.decomposition._runs._standards import Reading, Standards, slow_curves
-
-# A doubt is raised when an area could be wrong by this share of itself, or for a small peak by
-# this share of a fifth of the largest standard's.
-_DOUBTFUL, _SMALL_PEAK = 0.1, 0.2
-# Peak widths repeat better than this, unless the standards show otherwise.
-_WIDER = 0.05
 
 
 class RunResolver:
@@ -36,9 +31,8 @@ class RunResolver:
         self.areas = _field(self.readings, "area")
         Y = standards.concentrations
         self.slopes = np.abs(np.sum(Y * self.areas, axis=0) / np.sum(Y * Y, axis=0))
-        self.largest = self.slopes * Y.max(axis=0)
-        self.usual_misfit = np.median(_field(self.readings, "misfit"), axis=0)
         self.base = self._curves(standards.runs, self.readings, 0)
+        self.examiner = Examiner(standards, self.readings, _nonzero(self.slopes), self.base.C)
 
     def read(self, unknowns: Array, n_interferents: int | None) -> tuple[list[Reading], int]:
         """Each unknown's peaks, and the number of interferents in them all."""
@@ -109,8 +103,8 @@ class RunResolver:
             areas[:, :A] = peaks
         Y = self.standards.concentrations
         slopes = np.sum(Y * areas[:n, :A], axis=0) / np.sum(Y * Y, axis=0)
-        gaps = np.abs(areas[n:, :A] * self.slopes / np.where(slopes, slopes, 1) - peaks[n:])
-        errors = np.hypot(_field(readings, "std").reshape(-1, A), gaps)
+        gaps = np.abs(areas[:, :A] * self.slopes / _nonzero(slopes) - peaks)
+        errors = np.hypot(_field(readings, "std").reshape(-1, A), gaps[n:])
 
         mean = mean_profiles(C)
         scores = areas / np.where(mean.sum(axis=0) != 0, mean.sum(axis=0), 1)
@@ -124,8 +118,9 @@ class RunResolver:
         doubts = [
             (f"Unknown {number}: {doubt}" if len(readings) > 1 else doubt)
             for number, reading in enumerate(readings)
-            for doubt in self._doubts(reading, gaps[number], count)
+            for doubt in self.examiner.of_unknown(reading, gaps[n + number], count)
         ]
+        doubts += self.examiner.of_standards(None if readings else gaps)
         return Resolution(
             scores=scores,
             loadings=(mean, S),
@@ -137,47 +132,6 @@ class RunResolver:
             std=errors / _nonzero(self.slopes),
             doubts=tuple(doubts),
         )
-
-    def _doubts(self, reading: Reading, gaps: Array, count: int) -> list[str]:
-        doubts = []
-        if reading.n_found > count:
-            doubts.append(
-                f"The run holds {reading.n_found} compounds that the standards lack, but "
-                f"{count} were modelled. Raise n_interferents, or set it to 'auto'."
-            )
-        for a, match in enumerate(reading.matches):
-            size = max(abs(match.area), _SMALL_PEAK * self.largest[a], np.finfo(float).tiny)
-            usual = self.standards.matchers[a].shape.width_scatter
-            if match.misfit > _DOUBTFUL / 2 * size + 2 * self.usual_misfit[a]:
-                doubts.append(
-                    f"Signal with the spectrum of analyte {a} does not form one peak like the "
-                    "standards': an interferent may share that spectrum, or the peak is "
-                    "distorted. Inspect the profiles, and improve the separation."
-                )
-            elif match.widening > max(4 * usual, _WIDER) and match.area > _DOUBTFUL * size:
-                doubts.append(
-                    f"The peak of analyte {a} is {match.widening:.0%} wider than in the standards: "
-                    "it may hide a compound with the same spectrum. Check the column, or run a "
-                    "standard beside this sample."
-                )
-            elif match.std > max(_DOUBTFUL * size, 3 * match.noise):
-                doubts.append(
-                    f"Rotational ambiguity: concentrations of analyte {a} that differ by "
-                    f"{2 * match.std / _nonzero(self.slopes)[a]:.2g} fit about as well, because "
-                    "another compound elutes with it. Improve the separation."
-                )
-            elif gaps[a] > max(_DOUBTFUL * size, 3 * match.noise):
-                doubts.append(
-                    f"Rotational ambiguity: a peak of the standards' shape would change analyte "
-                    f"{a} by {gaps[a] / _nonzero(self.slopes)[a]:.2g}. Use MCRALS with "
-                    "match_peaks=True."
-                )
-            if match.outside > 0.4 and match.area > 3 * match.std:
-                doubts.append(
-                    f"{match.outside:.0%} of the peak of analyte {a} lies outside the window, so "
-                    "its area is extrapolated. Widen the window."
-                )
-        return doubts
 
 
 def _nonzero(values: Array) -> Array:

@@ -9,9 +9,10 @@ from scipy.optimize import linear_sum_assignment
 
 from tricalib._typing import Array
 from tricalib.algebra._matching import positive_leaning, unit_columns
-from tricalib.algebra._noise import noise_edge, noise_level
+from tricalib.algebra._noise import noise_edge
 from tricalib.decomposition._runs._bilinear import (
     Rules,
+    above_noise,
     alternate,
     count_compounds,
     purest_spectra,
@@ -29,6 +30,8 @@ _MOST_ARTEFACTS = 5
 _FAINTEST, _SAME_SPECTRUM = 0.02, 0.98
 # An interferent must exceed what the standards leave unexplained by this factor.
 _ABOVE_STANDARDS = 2.0
+# A leak beyond this, a cosine of 0.98, may be the analyte itself with a slightly changed spectrum.
+_LEAK_OF_TWIN = 5.0
 
 
 def slow_curves(n_scans: int) -> Array:
@@ -43,8 +46,11 @@ def without_drift(X: Array) -> Array:
 
 def count_peaks(X: Array) -> int:
     """How many compounds the runs hold, a drifting baseline aside."""
-    n, I, J = X.shape
-    return count_compounds(spectral_axes(without_drift(X))[0], (n * max(I - 3, 1), J))
+    return count_compounds(without_drift(X), len(X) * max(X.shape[1] - 3, 1))
+
+
+def _noise(run: Array) -> float:
+    return above_noise(run, len(run))[2]
 
 
 class Reading(NamedTuple):
@@ -53,6 +59,7 @@ class Reading(NamedTuple):
     matches: list[Match]
     baseline: Array  # (I, J)
     n_found: int  # interferents that stand out, whatever number was allowed
+    elsewhere: Array  # (n_analytes, 2): area and position of a far peak with each one's spectrum
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Standards:
         values = spectral_axes(without_drift(self._leftover(runs)))[0]
         signal = np.linalg.norm(without_drift(runs))
         most, share = self.artefacts
-        noise = max(self.noise, *map(noise_level, runs))
+        noise = max(self.noise, *map(_noise, runs))
         artefact = _ABOVE_STANDARDS * max(most * np.sqrt(m), share * signal)
         # The noise in the spectra shows in a run that holds more than the standards did.
         filters = np.linalg.pinv(self.spectra).T
@@ -98,7 +105,7 @@ class Standards:
         count = found if n_interferents is None else n_interferents
         width = max(J - len(filters), 1)
         values, vectors = spectral_axes(leftover)
-        noise = max(self.noise, noise_level(run), 1e-7 * np.abs(run).max())
+        noise = max(self.noise, _noise(run), 1e-7 * np.abs(run).max())
         above = int(np.sum(values > noise * noise_edge(I, width)))
         axes = vectors[:, : min(above, count + _MOST_ARTEFACTS, I // 3)]
         # Compounds first, then drift and artefacts.
@@ -135,7 +142,38 @@ class Standards:
         for a in range(len(views) if count else 0):
             if matches[a].std > 0.01 * matches[a].area and (expected := self._beside(a, matches)):
                 matches[a] = self.matchers[a].match(views[a]._replace(expected=expected))
-        return Reading(matches, baseline, found)
+            # The part of the profile that was, or might have been, put down to interferents.
+            unsure = matches[a].std > 0.1 * matches[a].area
+            leak = np.linalg.lstsq(others, views[a].observed - matches[a].profile * (not unsure))[0]
+            if np.linalg.norm(leak[:strong]) > _LEAK_OF_TWIN:
+                view = views[a]._replace(expected=self._beside(a, matches) or views[a].expected)
+                matches[a] = self._or_twin(a, view, matches[a])
+            # Of a peak that has broadened or grown a tail, an interferent may take that part.
+            grown = max(matches[a].widening - 2 * self.matchers[a].usual_stretch, 0)
+            std = np.hypot(matches[a].std, min(grown, 0.15) / 2 * matches[a].area * bool(strong))
+            matches[a] = matches[a]._replace(std=float(std))
+        elsewhere = np.array(list(map(PeakMatcher.elsewhere, self.matchers, views)))
+        return Reading(matches, baseline, found, elsewhere)
+
+    def _or_twin(self, analyte: int, view: View, match: Match) -> Match:
+        """Take a peak with nearly the analyte's spectrum for it, if place and shape are its own.
+
+        A matrix or the detector may alter a spectrum a little. The change counts as an
+        interferent, which can then take the whole peak for itself.
+        """
+        matcher = self.matchers[analyte]
+        gain = np.linalg.norm(np.linalg.pinv(self.spectra)[analyte])
+        scales = view.leak_scales * _LEAK_OF_ARTEFACT / (_LEAK_OF_COMPOUND * gain)
+        whole = matcher.match(view._replace(leak_scales=scales, n_compounds=0, envelope=None))
+        gap = whole.area - match.area
+        in_place = abs(whole.position - view.expected[0]) < 2.5 * view.expected[1]
+        in_shape = whole.misfit < 0.05 * whole.area and whole.widening < 0.1
+        apart = abs(whole.position - match.position) > matcher.shape.width / 4
+        if apart and match.area > max(5 * match.std, 0.1 * whole.area):
+            return match  # two peaks, of which the analyte's is clear
+        if in_place and in_shape and gap > max(match.std / 2, 0.1 * whole.area):
+            return whole._replace(std=max(whole.std, gap / 2), twin=True)
+        return match
 
     @cached_property
     def _residuals(self) -> Array:
@@ -181,7 +219,7 @@ def learn_standards(runs: Array, Y: Array, n_components: int | None, rules: Rule
     A = Y.shape[1]
     N = n_components or max(count_peaks(runs), A)
     _check_size(runs, A, N)
-    noise = max(float(np.median([noise_level(run) for run in runs])), 1e-7 * np.abs(runs).max())
+    noise = max(float(np.median([_noise(run) for run in runs])), 1e-7 * np.abs(runs).max())
     values, vectors = spectral_axes(without_drift(runs))
     if A > 1 and values[A - 1] <= noise * noise_edge(n * I, J):
         raise ValueError(
