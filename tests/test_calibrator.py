@@ -297,3 +297,8 @@ def test_cells_that_no_standard_shows_are_left_out_of_the_unknowns(study):
     standards[:, :, 15:] = np.nan
     found = SecondOrderCalibrator().fit(standards, study.concentrations).predict(study.unknowns)
     assert_allclose(found, study.true_concentrations, atol=0.02)
+
+
+def test_options_may_imply_more_components_than_the_standards_hold(study):
+    for estimator in (PARAFAC(known_profiles={2: study.loadings[1]}), ACOVER(n_resolved=3)):
+        assert_allclose(predict(study, estimator), study.true_concentrations, atol=0.02)

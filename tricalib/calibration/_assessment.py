@@ -1,5 +1,6 @@
 """From readings to concentrations, their errors and their flags."""
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -141,8 +142,13 @@ class Quantifier:
         selectivity = np.minimum(sensitivity / self.response, 1)
         return np.stack([found, std, lod, loq, sensitivity, selectivity], axis=1), masks
 
+    def named(self, doubt: str) -> str:
+        """A method knows the analytes by number alone; this gives them their names."""
+        names = {f"analyte {n}": name for n, name in enumerate(self.analytes)}
+        return re.sub(r"\b[Aa]nalyte \d+\b", lambda m: names.get(m[0].lower(), m[0]), doubt)
+
     def _flags(self, masks: dict[str, Array], readings: Readings) -> list[tuple[Flag, ...]]:
-        doubts = tuple(Flag("doubtful", None, doubt) for doubt in readings.doubts)
+        doubts = tuple(Flag("doubtful", None, self.named(doubt)) for doubt in readings.doubts)
         flags = [doubts] * len(readings.signal)
         doubted = np.full(readings.signal.shape, bool(doubts))
         for code in filter(masks.__contains__, FLAGS):  # the grave ones come first

@@ -160,7 +160,7 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         design = prepared.quantifier.design
         lines = design.fit(self.signals_)
         self.slope_, self.intercept_ = lines.slope, lines.intercept
-        doubts = list(prepared.standards.doubts)
+        doubts = list(map(prepared.quantifier.named, prepared.standards.doubts))
         outliers: set[int] = set()
         if prepared.shifted:
             doubts.append(FLAGS["not_trilinear"][1].replace("The data", "The standards"))

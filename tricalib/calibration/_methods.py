@@ -45,6 +45,12 @@ def _match(scores: Array, A: Array, B: Array, reference: Reference) -> Array:
     return matches
 
 
+def components_for(estimator: Any, held: int) -> int:
+    """The stated count, or else what the standards hold, or what other options imply if more."""
+    implied = getattr(estimator, "_fewest_components", 1)
+    return int(estimator.get_params()["n_components"] or max(held, implied))
+
+
 @dataclass
 class Trilinear:
     """Gives any estimator with ``n_components``, ``scores_`` and ``loadings_`` a ``resolve``."""
@@ -56,7 +62,7 @@ class Trilinear:
 
     def resolve(self, unknowns: Array, n_interferents: int) -> Resolution:
         held = self.reference.scores.shape[1]
-        stated = self.estimator.get_params()["n_components"] or held
+        stated = components_for(self.estimator, held)
         # Components that the standards do not need are room for interferents already.
         N = max(stated, held + n_interferents) if self.counted else stated + n_interferents
         X = np.concatenate([self.standards, unknowns])

@@ -12,7 +12,13 @@ from tricalib.algebra._contractions import inverse_gram
 from tricalib.calibration._assessment import Quantifier
 from tricalib.calibration._batched import LeastSquares
 from tricalib.calibration._line import choose_design
-from tricalib.calibration._methods import Method, Trilinear, analyte_weights, residuals
+from tricalib.calibration._methods import (
+    Method,
+    Trilinear,
+    analyte_weights,
+    components_for,
+    residuals,
+)
 from tricalib.calibration._reference import Reference, fit_reference
 from tricalib.calibration._residual_fit import information
 from tricalib.decomposition._parafac import PARAFAC
@@ -55,7 +61,9 @@ def prepare(estimator: Any, X: Array, levels: Array, options: Options) -> Prepar
     fitted = None
     if estimator is not None:
         with quietly():
-            fitted = clone(estimator).set_params(n_components=stated or held).fit(X)
+            fitted = (
+                clone(estimator).set_params(n_components=components_for(estimator, held)).fit(X)
+            )
         if missing := [name for name in ("scores_", "loadings_") if not hasattr(fitted, name)]:
             raise TypeError(
                 f"{type(estimator).__name__}.fit does not set {' or '.join(missing)}. The "

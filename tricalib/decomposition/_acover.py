@@ -134,6 +134,10 @@ class ACOVER(FullRankMethod):
         self.compress = compress
         self.sample_shape = sample_shape
 
+    @property
+    def _fewest_components(self) -> int:
+        return self.n_resolved or 1
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_count(self.n_resolved, "n_resolved", allow_none=True)

@@ -152,6 +152,11 @@ class PARAFAC(Decomposition):
         self.random_state = random_state
         self.sample_shape = sample_shape
 
+    @property
+    def _fewest_components(self) -> int:
+        known = self.known_profiles.values() if isinstance(self.known_profiles, Mapping) else ()
+        return max((np.shape(F)[1] for F in known if np.ndim(F) == 2), default=1)
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_count(self.n_init, "n_init")
