@@ -32,6 +32,7 @@ def one_pass(X):
 
 
 def parafac():
+    warnings.filterwarnings("ignore", "Two-factor")  # dorrit is timed with its outliers
     rows, leads = [], []
     for name, X, N in arrays():
         model = PARAFAC(N).fit(X)

@@ -3,9 +3,12 @@
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
+from multiprocessing import Manager
 from pathlib import Path
 
 import numpy as np
+from joblib import Parallel, delayed
 from tensorly.decomposition import parafac
 
 from benchmarks._harness import Table, best_time, rmsep
@@ -60,16 +63,34 @@ def throughput():
     return Table("throughput", header, rows)
 
 
+def _half(estimator, count, barrier):
+    study = screening(n_unknowns=count // 2)
+    fitted = SecondOrderCalibrator(estimator).fit(study.standards, study.concentrations)
+
+    def run():
+        barrier.wait()
+        fitted.predict(study.unknowns)
+        barrier.wait()
+
+    return best_time(run, budget=np.inf)
+
+
 def workers():
     study, rows = screening(n_unknowns=8000), []
     for name, estimator, count in (("Default", None, 8000), ("`SWATLD()`", SWATLD(), 400)):
+        fitted = SecondOrderCalibrator(estimator).fit(study.standards, study.concentrations)
+        run = partial(fitted.predict, study.unknowns[:count])
         times = []
-        for n_jobs in (1, 2):
-            fitted = SecondOrderCalibrator(estimator, n_jobs=n_jobs)
-            fitted.fit(study.standards, study.concentrations)
-            times.append(best_time(lambda f=fitted, n=count: f.predict(study.unknowns[:n]), 12, 5))
-        rows.append([name, count, *times, times[0] / times[1]])
-    return Table("workers", ["Calibrator", "Unknowns", "1 worker, s", "2 workers, s", "Gain"], rows)
+        for n_jobs in (1, 2) * 7:  # in turn, so that both meet the same load
+            fitted.set_params(n_jobs=n_jobs)
+            times.append(best_time(run, repeats=1))
+        one, two = min(times[::2]), min(times[1::2])
+        with Manager() as manager:
+            barrier = manager.Barrier(2)
+            apart = max(Parallel(2)(delayed(_half)(estimator, count, barrier) for _ in range(2)))
+        rows.append([name, count, one, two, one / two, one / apart])
+    header = ["Calibrator", "Unknowns", "1 worker, s", "2 workers, s", "Gain", "Two programs"]
+    return Table("workers", header, rows)
 
 
 def scaling():

@@ -92,7 +92,7 @@ def mapped(tmp_path_factory):
 def test_a_memory_map_is_never_copied_whole(mapped, estimator):
     study, X = mapped
     model, peak = peak_bytes(lambda: estimator.fit(X))
-    assert peak < 0.75 * X.nbytes
+    assert peak < 0.25 * X.nbytes
     assert model.scores_.dtype == np.float32
     assert congruence(study.loadings, model.loadings_) > 0.999
 

@@ -15,7 +15,7 @@ _GRAM_SAMPLES = 128
 # From this size on it pays to shrink the sample mode before the others.
 _MANY_CELLS = 200_000
 # The most cells that the sums of neighbouring samples may take.
-_SKETCH_CELLS = 2**24
+_SKETCH_CELLS = 2**23
 # Directions kept beyond the number of components, to catch what noise turns out of place.
 SPARE = 2
 
@@ -107,11 +107,13 @@ def _mode_by_mode(X: Array, rank: int) -> tuple[Array, Array, Array, Array]:
 def _neighbour_sums(X: Array, rank: int) -> Array:
     """Fewer samples with the same profiles. Uneven weights keep centred data from cancelling."""
     K, I, J = X.shape
-    count = max(rank, min(K // 8, _SKETCH_CELLS // (I * J)))
+    count = max(rank, min(K // 16, _SKETCH_CELLS // (I * J)))
     weights = np.random.default_rng(0).uniform(0.5, 1.5, (K, 1))
     edges = np.linspace(0, K, count + 1).astype(int)
-    groups = map(slice, edges[:-1], edges[1:])
-    return np.concatenate([combine(X[group], weights[group]) for group in groups])
+    sums = np.empty((count, I, J))
+    for total, group in zip(sums, map(slice, edges[:-1], edges[1:]), strict=True):
+        total[:] = combine(X[group], weights[group])[0]
+    return sums
 
 
 def _sample_basis(X: Array, rank: int) -> tuple[Array, float]:

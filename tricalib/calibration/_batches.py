@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -46,22 +47,32 @@ def _in_parallel(
     client = _dask_client()
     shared: Any = quantifier if client is None else client.submit(copy, quantifier, pure=False)
     # The batched method spends its time in BLAS and LAPACK, which release the interpreter.
-    prefer = "threads" if quantifier.reader.batch_cells else "processes"
-    pool = Parallel(n_jobs, prefer=prefer, batch_size=1, return_as="generator")
+    # The others take one unknown at a time, and joblib groups those to save messages.
+    prefer, grouped = ("threads", 1) if quantifier.reader.batch_cells else ("processes", "auto")
+    pool = Parallel(n_jobs, prefer=prefer, batch_size=grouped, return_as="generator")
     yield from pool(delayed(_task)(shared, (batch, detail)) for batch in batches)
+
+
+def _batch_size(quantifier: Quantifier, X: Array, workers: int) -> int:
+    cells, on_dask = quantifier.reader.batch_cells, _dask_client() is not None
+    cells = min(cells, _CELLS_FOR_DASK) if on_dask else cells
+    size = max(1, min(cells // X[0].size, _LARGEST_BATCH))
+    if on_dask or workers == 1 or size == 1 or len(X) <= size:
+        return size
+    # Threads wait for each other at every call into NumPy, so they get fewer and even batches.
+    return ceil(len(X) / (workers * ceil(len(X) / (workers * 4 * size))))
 
 
 def run(
     quantifier: Quantifier, X: Array, detail: Detail, n_jobs: int | None, progress: bool
 ) -> Results:
     """Quantify each unknown on its own, holding one batch for each worker in memory."""
-    cells = quantifier.reader.batch_cells
-    cells = min(cells, _CELLS_FOR_DASK) if _dask_client() else cells
-    size = max(1, min(cells // X[0].size, _LARGEST_BATCH))
+    workers = effective_n_jobs(n_jobs)
+    size = _batch_size(quantifier, X, workers)
     batches = (X[start : start + size] for start in range(0, len(X), size))
     parts: Iterable[Results]
     with blas_threads():
-        if len(X) <= size or effective_n_jobs(n_jobs) == 1:
+        if len(X) <= size or workers == 1:
             parts = (quantifier(batch, detail) for batch in batches)
         else:
             parts = _in_parallel(quantifier, batches, detail, n_jobs)
