@@ -244,13 +244,13 @@ def test_a_poor_line_is_put_down_to_its_analyte(tmp_path):
     assert "'B' in 'u0'" in html.unescape(outcome.report)
 
 
-def test_an_insensitive_result_is_not_called_absent(tmp_path):
+def test_an_unobserved_analyte_is_not_called_absent(tmp_path):
     X = STUDY.X
     elution = STUDY.standards.sum(axis=(0, 2))
     X[7, elution > 0.002 * elution.max()] = np.nan  # only the far tails of the peaks are left
     outcome = calibrate(write_study(tmp_path, X=X))
-    assert outcome.table["flags"].str.contains("insensitive").tolist() == [0, 0, 1, 1, 0, 0]
-    assert "insensitive (doubtful): 'u1'" in outcome.out
+    assert outcome.table["flags"].str.contains("unobserved").tolist() == [0, 0, 1, 1, 0, 0]
+    assert "unobserved (doubtful): 'u1'" in outcome.out
     assert "not detected" not in outcome.out + outcome.report
 
 
