@@ -62,3 +62,16 @@ def read_off(study, scores, A, B):
     columns, _ = match_components([F[:, : levels.shape[1]] for F in study.loadings], [A, B])
     scores = scores[:, columns]
     return scores[-1] * (levels**2).sum(axis=0) / (levels * scores[:-1]).sum(axis=0)
+
+
+def fewest_iterations(error_after, target, most=1024):
+    """The fewest iterations, to within a tenth, that reach ``target``; and whether any do."""
+    low, high = 0, 1
+    while error_after(high) > target * (1 + MARGIN):
+        if high >= most:
+            return high, False
+        low, high = high, 2 * high
+    while high - low > max(1, high // 10):
+        middle = (low + high) // 2
+        low, high = (middle, high) if error_after(middle) > target * (1 + MARGIN) else (low, middle)
+    return high, True

@@ -1,15 +1,26 @@
 """The trilinear methods beside their peers, their papers' iterations, and one pass."""
 
 import warnings
+from functools import partial
 
 import numpy as np
+import pyttb
 from scipy.stats import gmean
+from tensorly import cp_to_tensor, tucker_to_tensor
+from tensorly.decomposition import parafac as cp
+from tensorly.decomposition import parafac2, tucker
+from tensorly.parafac2_tensor import parafac2_to_tensor
 from threadpoolctl import threadpool_limits
 
 from benchmarks._harness import Table, best_time, real
-from benchmarks._peers import loss, pyttb_run, tensorly_run
-from tricalib import ACOVER, ATLD, DTLD, GRAM, PARAFAC, SWATLD
-from tricalib.datasets import make_acover_study, make_collinear_study, make_hplc_dad
+from benchmarks._peers import fewest_iterations, loss, pyttb_run, tensorly_run
+from tricalib import ACOVER, ATLD, DTLD, GRAM, PARAFAC, PARAFAC2, SWATLD, ConstrainedTucker3
+from tricalib.datasets import (
+    make_acover_study,
+    make_collinear_study,
+    make_hplc_dad,
+    make_shifted_hplc_dad,
+)
 
 
 def simulated(n_samples, shape, N):
@@ -72,4 +83,47 @@ def compression():
     return Table("compression-speed", [*header, "Loss, relative to it"], rows)
 
 
-TABLES = [parafac, compression]
+def jobs():
+    """Each job: its array, our estimator, our model of the array, and the peers' models."""
+    X = simulated(30, (200, 60), 5)
+    tensor, quiet = pyttb.tensor(np.asfortranarray(X)), {"stoptol": 0, "printitn": 0}
+    peers = {
+        "TensorLy": lambda n: partial(tucker_to_tensor, tucker(X, 5, n_iter_max=n, tol=0)),
+        "pyttb": lambda n: pyttb.tucker_als(tensor, 5, maxiters=n, init="nvecs", **quiet)[0].double,
+    }
+    yield X, ConstrainedTucker3(n_components=5), lambda m: tucker_to_tensor(m.to_tensorly()), peers
+
+    runs = make_shifted_hplc_dad(3, 0, peak_shift=0, random_state=0).X
+    options = {"tol": 1e-300, "random_state": 0, "init": "svd"}
+    peers = {"TensorLy": lambda n: partial(parafac2_to_tensor, parafac2(runs, 3, n, **options))}
+    yield runs, PARAFAC2(3), lambda m: (m.profiles_ * m.scores_[:, None]) @ m.loadings_[1].T, peers
+
+    whole = make_acover_study(random_state=0).X
+    seen = np.random.default_rng(0).uniform(size=whole.shape) > 0.3
+    known, masked = whole * seen, options | {"mask": seen, "linesearch": True}
+    peers = {"TensorLy": lambda n: partial(cp_to_tensor, cp(known.copy(), 4, n, **masked))}
+    yield np.where(seen, whole, np.nan), PARAFAC(4), lambda m: m.inverse_transform(m.scores_), peers
+
+
+def others():
+    warnings.simplefilter("ignore")
+    rows = []
+    for X, model, rebuild, peers in jobs():
+        target = np.nansum((X - rebuild(model.fit(X))) ** 2)
+        name = f"`{model!r}`" + ", 30 % missing" * bool(np.isnan(X).any())
+        for peer, run in peers.items():
+            n, ok = fewest_iterations(
+                lambda n, X=X, run=run: np.nansum((X - run(n)()) ** 2), target
+            )
+            times = []
+            for threads in (1, 2):
+                with threadpool_limits(threads):
+                    times.append([best_time(f) for f in (partial(model.fit, X), partial(run, n))])
+            leads = [f"{'' if ok else '> '}{theirs / ours:.1f}" for ours, theirs in times]
+            shape = " x ".join(map(str, X.shape))
+            rows.append([name, shape, peer, *leads, f"{times[0][0] / one_pass(X):.0f}"])
+    header = ["Ours", "Array", "Peer", "Lead", "The same, two threads", "Ours, in passes"]
+    return Table("other-speed", header, rows)
+
+
+TABLES = [parafac, compression, others]
