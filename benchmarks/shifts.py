@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from pymcr.constraints import ConstraintNonneg
 from pymcr.mcr import McrAR
+from threadpoolctl import threadpool_limits
 
 from benchmarks._harness import Table, best_time, real, rmsep
 from tricalib import GRCM, MCRALS, PARAFAC, PARAFAC2, SecondOrderCalibrator
@@ -130,9 +131,14 @@ def speed():
         errors = np.array(_pymcr(D, start, 100).err)[1::2]
         reached = errors.min() <= target
         sweeps = int(np.argmax(errors <= target)) + 1 if reached else len(errors)
-        ratio = best_time(partial(_pymcr, D, start, sweeps)) / best_time(partial(ours.fit, X))
-        rows.append([str(X.shape), N, sweeps, f"{'' if reached else '> '}{ratio:.1f}"])
-    return Table("shifts-speed", ["Shape", "Compounds", "pyMCR sweeps", "Times as fast"], rows)
+        rows.append([str(X.shape), N, sweeps])
+        for threads in (1, 2):
+            with threadpool_limits(threads):
+                theirs = best_time(partial(_pymcr, D, start, sweeps))
+                ratio = theirs / best_time(partial(ours.fit, X))
+            rows[-1].append(f"{'' if reached else '> '}{ratio:.1f}")
+    header = ["Shape", "Compounds", "pyMCR sweeps", "Times as fast", "On two threads"]
+    return Table("shifts-speed", header, rows)
 
 
 TABLES = [comparison, conditions, whole_run_shifts, knoevenagel, speed]

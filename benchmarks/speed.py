@@ -1,6 +1,7 @@
 """The trilinear methods beside their peers, their papers' iterations, and one pass."""
 
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -86,10 +87,15 @@ def compression():
 def jobs():
     """Each job: its array, our estimator, our model of the array, and the peers' models."""
     X = simulated(30, (200, 60), 5)
-    tensor, quiet = pyttb.tensor(np.asfortranarray(X)), {"stoptol": 0, "printitn": 0}
+    tensor = pyttb.tensor(np.asfortranarray(X))
+
+    def tucker_als(n):
+        with redirect_stdout(None):
+            return pyttb.tucker_als(tensor, 5, 0, n, init="nvecs", printitn=0)[0].double
+
     peers = {
         "TensorLy": lambda n: partial(tucker_to_tensor, tucker(X, 5, n_iter_max=n, tol=0)),
-        "pyttb": lambda n: pyttb.tucker_als(tensor, 5, maxiters=n, init="nvecs", **quiet)[0].double,
+        "pyttb": tucker_als,
     }
     yield X, ConstrainedTucker3(n_components=5), lambda m: tucker_to_tensor(m.to_tensorly()), peers
 
