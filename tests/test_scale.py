@@ -106,8 +106,9 @@ def test_the_memory_of_predict_is_bounded_by_the_batch(mapped):
     assert_allclose(found[:100], study.scores, atol=0.01)
 
 
-def test_wide_samples_go_through_the_range_finder():
-    study = make_hplc_dad(3, 0, n_standards=4, n_unknowns=0, shape=(300, 260), random_state=0)
+@pytest.mark.parametrize("shape", [(300, 260), (40, 900), (900, 40), (210, 900)])
+def test_long_axes_are_compressed_without_loss(shape):
+    study = make_hplc_dad(3, 0, n_standards=4, n_unknowns=0, shape=shape, random_state=0)
     assert congruence(study.loadings, SWATLD(3).fit(study.X).loadings_) > 0.9999
 
 

@@ -92,6 +92,11 @@ def _randomised_row_space(matrix: Array, rank: int) -> Array:
 def _mode_by_mode(X: Array, rank: int) -> tuple[Array, Array, Array, Array]:
     """Truncate mode 2, the samples and mode 1, each on what the one before has left."""
     K, I, J = X.shape
+    if J > 4 * I and rank < I <= _GRAM_WIDTH:  # the short mode first, which saves a copy
+        X = X.astype(np.float64, copy=False)
+        first = leading_eigenvectors((X @ X.mT).sum(axis=0), rank)[1]
+        core, W, U, V = _mode_by_mode(first.T @ X, rank)
+        return core, W, first @ U, V
     if J > 4 * I or (not X.flags.c_contiguous and X.mT.flags.c_contiguous):
         core, W, V, U = _mode_by_mode(np.ascontiguousarray(X.mT), rank)
         return np.ascontiguousarray(core.mT), W, U, V

@@ -7,7 +7,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 # Below this many cells, waking a second thread costs more than it saves.
-_SMALL = 2_000_000
+_SMALL = 20_000_000
 
 
 @cache
