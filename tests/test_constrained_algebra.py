@@ -38,6 +38,19 @@ def test_nnls_reaches_the_loss_of_scipy(kind, seed, N, stacked, warm):
         assert np.sum((y - D @ row) ** 2) <= best + 1e-7 * y @ y
 
 
+@pytest.mark.parametrize("kind", ["plain", "collinear", "singular"])
+@given(seeds, st.integers(3, 5), st.sampled_from([1e-9, 1.0, 1e9]))
+def test_nnls_of_few_unknowns_reaches_the_loss_of_scipy(kind, seed, N, scale):
+    rng = np.random.default_rng(seed)
+    D = design(kind, rng, N)
+    Y = rng.standard_normal((20, len(D))) + 1
+    x = nnls(D.T @ D, scale * Y @ D) / scale
+    unit = D / np.maximum(np.linalg.norm(D, axis=0), 1e-300)
+    best = [np.sum((y - unit @ scipy.optimize.nnls(unit, y)[0]) ** 2) for y in Y]
+    assert np.all(x >= 0)
+    assert np.all(((Y - x @ D.T) ** 2).sum(axis=1) <= best + 1e-7 * (Y**2).sum(axis=1))
+
+
 def best_split(y, w, non_negative):
     losses = []
     for split in range(len(y) + 1):

@@ -6,8 +6,12 @@ import sys
 WITHOUT_EXTRAS = """
 import sys
 
-for name in "pandas xarray matplotlib h5py openpyxl rainbow pybaselines jinja2 tqdm".split():
-    sys.modules[name] = None
+class Absent:
+    def find_spec(name, *_):
+        if name in "pandas xarray matplotlib h5py openpyxl rainbow pybaselines jinja2 tqdm".split():
+            raise ModuleNotFoundError(name, name=name)
+
+sys.meta_path.insert(0, Absent)
 import tricalib
 from tricalib.datasets import make_eem
 

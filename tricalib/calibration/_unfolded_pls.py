@@ -54,7 +54,7 @@ class Latent(NamedTuple):
 
 def _pls(Z: Array, Y: Array, most: int) -> tuple[Array, Array]:
     """Rotations and y loadings of up to ``most`` latent variables, through the origin."""
-    most = min(most, int(np.linalg.matrix_rank(Z, rtol=1e-7)))
+    most = min(most, int(np.linalg.matrix_rank(Z, rtol=1e-7))) if Z.size else 0
     if not most or not (Z.T @ Y).any():
         return np.zeros((Z.shape[1], 0)), np.zeros((Y.shape[1], 0))
     with warnings.catch_warnings():

@@ -101,7 +101,8 @@ class Quantifier:
         """Each analyte's amount in its strongest standard: one, unless fixed profiles set it."""
         levels, columns = _relative(self.concentrations), self.layout.analyte_columns
         blocks = self.layout.blocks(np.where(levels == 0, 0, np.nan), 0, 0)
-        if np.linalg.matrix_rank(free_scalings(blocks)[:, columns]) == len(columns):
+        scalings = free_scalings(blocks)[:, columns]
+        if scalings.size and np.linalg.matrix_rank(scalings) == len(columns):
             return np.ones(len(columns))
         scores = solve(Problem(self.standards, blocks), self._quick).model[0][:, columns]
         units = np.sum(levels * scores, axis=0) / np.sum(levels**2, axis=0)
