@@ -2,6 +2,7 @@
 
 import os
 import time
+import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,6 +53,15 @@ def best_time(function, budget=0.5, repeats=7):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_megabytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
 
 
 def rmsep(found, truth):

@@ -2,14 +2,13 @@
 
 import io
 import tempfile
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks._harness import Table, best_time, shared_file
+from benchmarks._harness import Table, best_time, peak_megabytes, shared_file
 from tricalib.io import read_sample
 
 
@@ -25,15 +24,6 @@ def _write(path, n_rows, n_columns, sep=",", decimal="."):
     np.savetxt(text, table, "%.4f", sep, header=header, comments="")
     path.write_text(text.getvalue().replace(".", decimal), newline="\r\n")
     return path
-
-
-def _peak_memory(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def reading_speed():
@@ -72,9 +62,7 @@ def reading_growth():
             path = _write(Path(folder, "export.csv"), n_rows, 200)
             read = partial(read_sample, path)
             read()
-            rows.append(
-                [path.stat().st_size / 1e6, 1e3 * best_time(read, 3), _peak_memory(read) / 1e6]
-            )
+            rows.append([path.stat().st_size / 1e6, 1e3 * best_time(read, 3), peak_megabytes(read)])
     rows = [["Small", *rows[0]], ["Large", *rows[1]], ["Ratio", *np.divide(rows[1], rows[0])]]
     return Table("reading-growth", ["File", "MB", "Time (ms)", "Peak memory (MB)"], rows)
 

@@ -1,7 +1,6 @@
 """The calibrator on many unknowns, how cost grows with size, and a very large array."""
 
 import tempfile
-import tracemalloc
 import warnings
 from functools import partial
 from multiprocessing import Manager
@@ -11,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from tensorly.decomposition import parafac
 
-from benchmarks._harness import Table, best_time, rmsep
+from benchmarks._harness import Table, best_time, peak_megabytes, rmsep
 from benchmarks._peers import read_off
 from tricalib import ACOVER, DTLD, PARAFAC, SWATLD, SecondOrderCalibrator
 from tricalib.algebra import congruence
@@ -22,14 +21,6 @@ def screening(n_standards=12, n_unknowns=1000, shape=(120, 60)):
     return make_hplc_dad(
         3, 1, n_standards=n_standards, n_unknowns=n_unknowns, shape=shape, random_state=0
     )
-
-
-def peak_megabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def throughput():
