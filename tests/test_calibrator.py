@@ -302,3 +302,18 @@ def test_cells_that_no_standard_shows_are_left_out_of_the_unknowns(study):
 def test_options_may_imply_more_components_than_the_standards_hold(study):
     for estimator in (PARAFAC(known_profiles={2: study.loadings[1]}), ACOVER(n_resolved=3)):
         assert_allclose(predict(study, estimator), study.true_concentrations, atol=0.02)
+
+
+def test_crowded_interferents_are_all_counted():
+    """Fewer would leave more selectivity, and a wrong result."""
+    studies = [make_eem(4, 3, noise=0.001, random_state=seed) for seed in range(10)]
+    analyses = [
+        SecondOrderCalibrator().fit(s.standards, s.concentrations).analyze(s.unknowns)
+        for s in studies
+    ]
+    assert np.mean([analysis.n_interferents == 3 for analysis in analyses]) >= 0.95
+    errors = [
+        np.abs(a.concentration - s.true_concentrations) / a.std
+        for a, s in zip(analyses, studies, strict=True)
+    ]
+    assert 0.90 <= np.mean(np.less(errors, 1.96)) <= 0.99

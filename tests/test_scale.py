@@ -180,3 +180,14 @@ def test_a_search_on_dask_survives_a_workers_death(study, client, tmp_path):
         scores = search.fit(X, y).cv_results_["mean_test_score"]
     assert (tmp_path / "killed").exists()
     assert_allclose(scores, search.fit(X, y).cv_results_["mean_test_score"])
+
+
+def test_masked_unknowns_and_other_backends_run_in_parallel(study):
+    X = study.unknowns[:4].copy()
+    X[:, :3, :3] = np.nan
+    expected = fitted(study).predict(X)
+    for backend in ("loky", "multiprocessing"):
+        with parallel_config(backend=backend):
+            assert_allclose(fitted(study, n_jobs=2).predict(X), expected, rtol=1e-9)
+    with pytest.raises(ValueError, match="n_jobs"):
+        fitted(study, n_jobs="2").predict(X)

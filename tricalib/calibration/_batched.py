@@ -135,7 +135,7 @@ class LeastSquares:
         groups = [
             (np.array([n]), self._incomplete(X[n], detail)) for n in np.flatnonzero(incomplete)
         ]
-        rows, n_analytes = np.flatnonzero(~incomplete), self.design.levels.shape[1]
+        rows = np.flatnonzero(~incomplete)
         for spare in _SPARE if self.n_interferents is None else [self.n_interferents + 4]:
             if not rows.size:
                 break
@@ -145,7 +145,7 @@ class LeastSquares:
                 least, most = search.least(), search.most
             else:
                 least, most = np.full(len(rows), self.n_interferents), self.n_interferents
-            choice = choose(search.try_rank, least, most, search.length, n_analytes)
+            choice = choose(search.try_rank, least, most, search.length, self.reference)
             retry = choice.exhausted & (spare == _SPARE[0] <= self.limit)
             retry &= self.n_interferents is None
             for rank in np.unique(choice.rank[~retry]):

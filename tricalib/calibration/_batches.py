@@ -36,7 +36,7 @@ def _task(quantifier: Quantifier, work: tuple[Array, Detail]) -> Results:
 
 
 def _in_parallel(
-    quantifier: Quantifier, batches: Iterable[Array], detail: Detail, n_jobs: int | None
+    quantifier: Quantifier, batches: Iterable[Array], detail: Detail, n_jobs: int | None, cells: int
 ) -> Iterable[Results]:
     """Send the standards once, and each batch with its task.
 
@@ -48,13 +48,13 @@ def _in_parallel(
     shared: Any = quantifier if client is None else client.submit(copy, quantifier, pure=False)
     # The batched method spends its time in BLAS and LAPACK, which release the interpreter.
     # The others take one unknown at a time, and joblib groups those to save messages.
-    prefer, grouped = ("threads", 1) if quantifier.reader.batch_cells else ("processes", "auto")
-    pool = Parallel(n_jobs, prefer=prefer, batch_size=grouped, return_as="generator")
+    prefer, grouped = ("threads", 1) if cells else ("processes", "auto")
+    returned = "generator" if get_active_backend()[0].supports_return_generator else "list"
+    pool = Parallel(n_jobs, prefer=prefer, batch_size=grouped, return_as=returned)
     yield from pool(delayed(_task)(shared, (batch, detail)) for batch in batches)
 
 
-def _batch_size(quantifier: Quantifier, X: Array, workers: int) -> int:
-    cells, on_dask = quantifier.reader.batch_cells, _dask_client() is not None
+def _batch_size(cells: int, X: Array, workers: int, on_dask: bool) -> int:
     cells = min(cells, _CELLS_FOR_DASK) if on_dask else cells
     size = max(1, min(cells // X[0].size, _LARGEST_BATCH))
     if on_dask or workers == 1 or size == 1 or len(X) <= size:
@@ -67,15 +67,18 @@ def run(
     quantifier: Quantifier, X: Array, detail: Detail, n_jobs: int | None, progress: bool
 ) -> Results:
     """Quantify each unknown on its own, holding one batch for each worker in memory."""
-    workers = effective_n_jobs(n_jobs)
-    size = _batch_size(quantifier, X, workers)
+    workers, on_dask = effective_n_jobs(n_jobs), _dask_client() is not None
+    # A mask is mostly common to all unknowns, and those that have one are solved singly.
+    masked = workers > 1 and np.isnan(X[0]).any() and np.isnan(X[-1]).any()
+    cells = 0 if masked else quantifier.reader.batch_cells
+    size = _batch_size(cells, X, workers, on_dask)
     batches = (X[start : start + size] for start in range(0, len(X), size))
     parts: Iterable[Results]
     with blas_threads():
         if len(X) <= size or workers == 1:
             parts = (quantifier(batch, detail) for batch in batches)
         else:
-            parts = _in_parallel(quantifier, batches, detail, n_jobs)
+            parts = _in_parallel(quantifier, batches, detail, n_jobs, cells)
         done = list(_with_progress(parts, len(X)) if progress else parts)
     return Results(
         np.concatenate([part.figures for part in done]),

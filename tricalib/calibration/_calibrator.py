@@ -1,6 +1,7 @@
 """The second-order calibrator."""
 
 import warnings
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -195,6 +196,10 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _run(self, X: ArrayLike, detail: Detail) -> Results:
         check_is_fitted(self)
         X = self._validate(X, reset=False)
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be a count of workers, -1 for all, or None; got {self.n_jobs!r}."
+            )
         if self._pooled:
             results = self._quantifier(X, detail, pooled=True)
         else:

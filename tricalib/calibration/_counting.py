@@ -34,6 +34,8 @@ _SHARE = 0.1
 _DEPTH = 3
 # Each interferent that is not evident must lower the bound by this factor.
 _PRICE = 1.1
+# Standards whose residual has less colour than this hold only white noise.
+_WHITE = 0.3
 # The level of each of the four tests for a hidden compound.
 _FALSE_ALARM = 0.005
 
@@ -42,13 +44,15 @@ _FALSE_ALARM = 0.005
 class Verdict(Stack):
     """What one count gives. ``gain`` is the error of a signal for each unit of noise.
 
-    ``white`` says that only noise is left, and ``idle`` that an interferent is only noise.
+    ``flat`` says that nothing in the residual stands out of the noise, ``white`` that nothing
+    hides in it either, and ``idle`` that an interferent is only noise.
     """
 
     signal: Array
     gain: Array
     inseparable: Array
     noise: Array
+    flat: Array
     white: Array
     idle: Array
     structure: Array
@@ -60,7 +64,8 @@ class Choice(NamedTuple):
     """The chosen counts, with what their neighbours say.
 
     ``evident`` is the number of certain compounds and ``rival`` the farthest signal among counts
-    that are about as good. ``fallback`` is the signal at the last count that could separate it.
+    that are about as good. ``fallback``, for an analyte that cannot be separated, is its signal
+    at the count, up to the chosen one, that fixes it best.
     """
 
     rank: Array
@@ -114,7 +119,11 @@ def _hidden(
     inner = free_a.mT @ along_b
     both = ((to_a @ inner) * (inner @ to_b)).sum(axis=(1, 2))
     first = ((along_b @ to_b) * along_b).sum(axis=(1, 2)) - both
-    second = ((along_a.mT @ along_a + cores.missed) * to_a).sum(axis=(1, 2)) - both
+    second = ((along_a @ to_a) * along_a).sum(axis=(1, 2)) - both
+    # What the core misses holds a trace of the interferents, which overlap must not magnify.
+    taken = fit.P.mT @ cores.A
+    damped = np.linalg.inv(free_a.mT @ free_a + 0.1 * taken.mT @ taken + 1e-12 * np.eye(N))
+    second += (cores.missed * damped).sum(axis=(1, 2))
     sizes = np.maximum([[rows - N], [columns - N]], 0)
     raised, within = 1 + np.array(spikes[:2]), 1 + spikes[2]
     squares = np.array([first, second, both])
@@ -143,15 +152,17 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
     """Weigh one count's fit."""
     A, B, rank, length = cores.A, cores.B, fit.S.shape[1], np.sqrt(cores.total)
     rows, columns = len(reference.A) - rank, len(reference.B) - rank
-    spikes = _spikes(reference, fit.c.clip(-length[:, None], length[:, None]))
+    # A fit with too few interferents can run off to scores that would excuse any residual.
+    plausible = np.where(fit.c * reference.weights.sum(axis=1) < 0, 0, fit.c)
+    spikes = _spikes(reference, plausible.clip(-length[:, None], length[:, None]))
     ceiling = noise * _white_ceiling(spikes, rows, columns)
-    white = fit.level <= np.maximum(ceiling, RESOLUTION * length)
-    structure = np.where(white, 0, np.sqrt(np.maximum(fit.level**2 - ceiling**2, 0)))
+    flat = fit.level <= np.maximum(ceiling, RESOLUTION * length)
+    structure = np.where(flat, 0, np.sqrt(np.maximum(fit.level**2 - ceiling**2, 0)))
     hidden = np.minimum(_hidden(cores, fit, spikes, rows, columns, noise), fit.level)
     sizes = fit.S / np.maximum(noise, 1e-12 * length + 1e-300)[:, None]
     # That part may lie along an analyte, so it counts as one standard error: half a bound.
     unresolved = 2 * noise * _unresolved(sizes, rows + 1, columns + 1)
-    white, structure = white & (hidden == 0), np.maximum(structure, np.hypot(hidden, unresolved))
+    white, structure = flat & (hidden == 0), np.maximum(structure, np.hypot(hidden, unresolved))
     idle = (sizes < noise_edge(rows + 1, columns + 1, margin=0)).sum(axis=1) > 0
     # What looks like noise is not harmless if the standards' residual is not white either.
     structure = np.maximum(structure, reference.colour * fit.level)
@@ -176,7 +187,9 @@ def judge(fit: RankFit, cores: Cores, reference: Reference, noise: Array) -> Ver
         shared |= (apart < blur + RESOLUTION) & (apart < 0.05)
     inseparable = (shared[:, :, None] * reference.weights**2).sum(axis=1) > 0.5
     signal = fit.c @ reference.weights
-    return Verdict(signal, gain, inseparable, noise, white, idle, structure, fit.level, fit.loss)
+    return Verdict(
+        signal, gain, inseparable, noise, flat, white, idle, structure, fit.level, fit.loss
+    )
 
 
 def _bounds(tried: Verdict, evident: Array) -> Array:
@@ -187,21 +200,30 @@ def _bounds(tried: Verdict, evident: Array) -> Array:
 
 
 def choose(
-    try_rank: Callable[[int, Array], Verdict], least: Array, most: int, length: Array, n: int
+    try_rank: Callable[[int, Array], Verdict],
+    least: Array,
+    most: int,
+    length: Array,
+    reference: Reference,
 ) -> Choice:
     """Try counts from ``least`` up to ``most`` for each unknown, and pick one.
 
-    ``try_rank(rank, rows)`` fits those unknowns; ``n`` is the number of analytes.
+    ``try_rank(rank, rows)`` fits those unknowns.
     """
-    m, rows = len(least), np.arange(len(least))
-    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 6
+    m, rows, n = len(least), np.arange(len(least)), reference.weights.shape[1]
+    white_noise, floor = reference.colour < _WHITE, least.copy()
+    shapes = [(m, most + 1, n)] * 3 + [(m, most + 1)] * 7
     tried = Verdict(*(np.full(shape, np.nan) for shape in shapes))
     done, evident, count = np.zeros(m, bool), least.copy(), least
     for rank in range(int(least.min()), most + 1):
         if (active := np.flatnonzero(~done & (least <= rank))).size:
             tried[active, rank] = verdict = try_rank(rank, active)
             found = evident_count(tried.level[active, : rank + 1], length[active], 0 * active)
-            evident[active] = np.maximum(least[active], found)
+            # In white noise every compound up to a flat residual is certain.
+            first_flat = verdict.flat & ~(tried.flat[active, :rank] == 1).any(axis=1)
+            certain = (verdict.white | first_flat) & ~verdict.idle & white_noise
+            floor[active[certain]] = rank
+            evident[active] = np.maximum(floor[active], found)
             bounds = _bounds(tried, evident)
             count = np.maximum((bounds * _PRICE ** np.arange(most + 1)).argmin(axis=1), evident)
             done[active] = verdict.white | verdict.idle | (rank >= count[active] + _DEPTH)
@@ -211,8 +233,8 @@ def choose(
     near[rows, count] = True
     distance = np.where(near[:, :, None], np.abs(tried.signal - verdict.signal[:, None]), -1)
     rival = np.take_along_axis(tried.signal, distance.argmax(axis=1)[:, None], 1)[:, 0]
-    ranks = np.arange(most + 1)[:, None]
-    usable = np.where((tried.inseparable == 0) & (ranks <= count[:, None, None]), ranks, -1)
-    last = np.where(usable.max(axis=1) < 0, count[:, None], usable.max(axis=1))
-    fallback = np.take_along_axis(tried.signal, last[:, None], 1)[:, 0]
+    reach = (tried.structure + tried.noise + 1e-300)[:, :, None] * tried.gain
+    usable = np.isfinite(reach) & (np.arange(most + 1)[:, None] <= count[:, None, None])
+    steadiest = np.where(usable, reach, np.inf).argmin(axis=1)
+    fallback = np.take_along_axis(tried.signal, steadiest[:, None], 1)[:, 0]
     return Choice(count, verdict, evident, rival, fallback, ~done & (count + 1 >= most))

@@ -87,6 +87,6 @@ def complete(X: Array, reference: Reference, least: int, most: int) -> tuple[Cho
         verdict.gain = verdict.gain / np.sqrt(np.maximum(seen @ reference.weights**2, 1e-12))
         return verdict
 
-    choice = choose(try_rank, np.array([least]), most, length, reference.weights.shape[1])
+    choice = choose(try_rank, np.array([least]), most, length, reference)
     c, model = models[int(choice.rank[0])]
     return choice, np.where(observed, X, model), c

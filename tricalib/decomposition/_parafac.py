@@ -66,8 +66,8 @@ def _unseen(X: Array, scores: Array, A: Array, B: Array) -> tuple[str, ...]:
 class PARAFAC(Decomposition):
     """The trilinear model, fitted by least squares.
 
-    At the right number of components this is the most precise method; too many hurt it more
-    than they hurt `SWATLD` or `ACOVER`. It warns of two-factor degeneracy. Cells that are NaN
+    At the right number of components this is the most precise method; too many make it slow
+    and can split a compound. It warns of two-factor degeneracy. Cells that are NaN
     are missing: they are left out of the loss.
 
     Parameters

@@ -136,7 +136,7 @@ class _Alternating(FullRankMethod):
 class SWATLD(_Alternating):
     """Self-weighted alternating trilinear decomposition.
 
-    It converges in few iterations and, unlike PARAFAC, gives the same compounds when
+    It converges in few iterations and gives the same compounds when
     ``n_components`` is too large: the extra components take up noise. It is somewhat less
     precise than least squares at the right number.
 
