@@ -191,7 +191,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="any parameter of the method, such as non_negative=true; may be repeated",
     )
-    add("--jobs", type=_whole(1), metavar="N", help="processes for many unknowns (default: 1)")
+    add("--jobs", type=_whole(1), metavar="N", help="workers for many unknowns (default: 1)")
 
 
 def _add_windows(parser: argparse.ArgumentParser) -> None:
