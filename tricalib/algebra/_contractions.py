@@ -41,6 +41,11 @@ def khatri_rao(A: Array, B: Array) -> Array:
     return (A[:, None, :] * B[None, :, :]).reshape(len(A) * len(B), A.shape[1])
 
 
+def row_products(F: Array, G: Array) -> Array:
+    """Row ``i`` is the unfolded outer product of rows ``i`` of ``F`` and ``G``."""
+    return (F[:, :, None] * G[:, None, :]).reshape(len(F), -1)
+
+
 def reconstruct(scores: Array, A: Array, B: Array) -> Array:
     """The array ``(n, I, J)`` of a trilinear model."""
     return (scores @ khatri_rao(A, B).T).reshape(len(scores), len(A), len(B))
@@ -85,7 +90,7 @@ def least_squares_scores(X: Array, A: Array, B: Array) -> Array:
     if incomplete.any():
         N = A.shape[1]
         observed = ~np.isnan(X[incomplete])
-        pairs = [(F[:, :, None] * F[:, None, :]).reshape(len(F), -1) for F in (A, B)]
+        pairs = row_products(A, A), row_products(B, B)
         grams = diagonals(observed.astype(float), *pairs).reshape(-1, N, N)
         products = diagonals(np.where(observed, X[incomplete], 0), A, B)
         scores[incomplete] = np.matvec(inverse_gram(grams), products)

@@ -42,8 +42,8 @@ def anchor(
     for _ in range(_SWEEPS):
         A = _update(model, 1, C, B)
         B = _update(model, 2, C, A)
-        rest = model - reconstruct(C[:, main], A[:, main], B[:, main])
         if free.size:
+            rest = model - reconstruct(C[:, main], A[:, main], B[:, main])
             C[:, free] = least_squares_scores(rest, A[:, free], B[:, free])
     A, B = unit_columns(A), unit_columns(B)
     lost = np.sum((model - reconstruct(least_squares_scores(model, A, B), A, B)) ** 2)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
 
 from tricalib._typing import Array
 from tricalib.algebra._threads import blas_threads
 from tricalib.calibration._flags import FLAGS, Flag
-from tricalib.calibration._line import POOR_LINE, Design, Lines
+from tricalib.calibration._line import POOR_LINE, Design, Lines, beyond_noise, widening
 from tricalib.calibration._readings import Components, Detail, Readings
 
 FIGURES = ("concentration", "std", "lod", "loq", "sensitivity", "selectivity")
@@ -86,17 +85,13 @@ class Quantifier:
                 results.components[row] = components
 
     def _excess_scatter(self, lines: Lines, concentration: Array | float) -> Array:
-        """The variance from the standards' scatter beyond what noise explains, if that is proven.
-
-        Few standards know it poorly, so it grows by Student's factor, at most twofold in error.
-        """
+        """The variance from the standards' scatter beyond what noise explains, if proven."""
         design, freedom = self.design, np.maximum(self.design.freedom, 1)
-        typical = design.typical_scatter(lines)
-        proven = typical**2 > self.expected**2 * chdtri(freedom, 0.05) / freedom
-        student = np.minimum(stdtrit(design.freedom_at(concentration), 0.975) / 1.96, 2)
+        proven = beyond_noise(design.typical_scatter(lines) ** 2, self.expected**2, freedom)
         seen = lines.scatter**2 * (design.variance(concentration) + design.leverage(concentration))
         explained = self.expected**2 * (1 + design.noise_leverage(concentration))
-        return np.where(proven, np.maximum(seen - explained, 0) * student**2, 0)
+        excess = np.maximum(seen - explained, 0) * widening(design.freedom_at(concentration))
+        return np.where(proven, excess, 0)
 
     def _assess(self, readings: Readings) -> tuple[Array, dict[str, Array]]:
         design = self.design

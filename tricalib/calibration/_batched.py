@@ -11,7 +11,6 @@ from tricalib.algebra._matching import positive_leaning, unit_columns
 from tricalib.algebra._noise import noise_edge
 from tricalib.calibration import _missing
 from tricalib.calibration._counting import Choice, Verdict, choose, evident_count, judge
-from tricalib.calibration._line import Design
 from tricalib.calibration._readings import Components, Detail, Readings
 from tricalib.calibration._reference import Reference
 from tricalib.calibration._residual_fit import (
@@ -114,12 +113,7 @@ class LeastSquares:
     batch_cells: ClassVar[int] = 2**21
 
     reference: Reference
-    design: Design
     n_interferents: int | None
-
-    @property
-    def signals(self) -> Array:
-        return self.reference.signals
 
     @property
     def limit(self) -> int:
@@ -271,9 +265,10 @@ class LeastSquares:
 
     def _components(self, X: Array, U: Array, V: Array, core: Array, joint: Joint) -> Components:
         rank, owners = joint.P.shape[1], self.reference.owners
-        left, _, right = np.linalg.svd(core - (joint.A * joint.c) @ joint.B.T)
+        rest = core - (joint.A * joint.c) @ joint.B.T
+        left, _, right = np.linalg.svd(rest)
         P, Q = positive_leaning(U @ left[:, :rank]), positive_leaning(V @ right[:rank].T)
-        amounts = ((U.T @ P) * ((core - (joint.A * joint.c) @ joint.B.T) @ (V.T @ Q))).sum(axis=0)
+        amounts = ((U.T @ P) * (rest @ (V.T @ Q))).sum(axis=0)
         A, B = np.hstack([U @ joint.A, P]), np.hstack([V @ joint.B, Q])
         standards = np.pad(self.reference.scores @ joint.mixing, ((0, 0), (0, rank)))
         scores = np.vstack([standards, np.append(joint.c, amounts)])

@@ -11,14 +11,18 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from tricalib._typing import Array, SampleShape
-from tricalib._validation import check_count, check_option, check_samples
+from tricalib._validation import check_option, check_samples
 from tricalib.algebra._threads import blas_threads
 from tricalib.calibration import _batches
 from tricalib.calibration._analysis import Analysis
 from tricalib.calibration._assessment import FIGURES, Quantifier, Results
-from tricalib.calibration._concentrations import check_concentrations
+from tricalib.calibration._concentrations import (
+    check_concentrations,
+    check_interferents,
+    check_signal,
+)
 from tricalib.calibration._flags import FLAGS, warn_of_grave_flags
-from tricalib.calibration._line import off_the_line
+from tricalib.calibration._line import describe_outlier, off_the_line
 from tricalib.calibration._preparation import Options, Prepared, prepare
 from tricalib.calibration._readings import Detail
 from tricalib.exceptions import CalibrationWarning
@@ -111,13 +115,6 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _validate(self, X: ArrayLike, *, reset: bool) -> Array:
         return check_samples(self, X, reset=reset, allow_nan=self._allows_nan(), keep_float32=True)
 
-    def _count(self) -> int | None:
-        if isinstance(self.n_interferents, str):
-            check_option(self.n_interferents, "n_interferents, unless an integer,", ["auto"])
-            return None
-        check_count(self.n_interferents, 'n_interferents, unless "auto",', minimum=0)
-        return int(self.n_interferents)
-
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn the analytes' profiles and lines from the standards.
 
@@ -134,16 +131,12 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if hasattr(self, "_quantifier"):  # a refused fit must not leave half of an old one
             del self._quantifier
-        count = self._count()
+        count = check_interferents(self.n_interferents)
         check_option(self.pool_unknowns, "pool_unknowns", (True, False))
         check_option(self.fit_intercept, "fit_intercept", ("auto", True, False))
         X = self._validate(X, reset=True)
         levels, self.analytes_, self._flat = check_concentrations(y, len(X))
-        if not any(np.any(np.abs(sample) > 0) for sample in X):
-            raise ValueError(
-                "The standards are all zero, so there is nothing to calibrate. Check how they "
-                "were read and whether a blank was subtracted from itself."
-            )
+        check_signal(X)
         options = Options(self.analytes_, count, self.fit_intercept, bool(self.pool_unknowns))
         with blas_threads(X.size):
             prepared = prepare(self.estimator, X, levels, options)
@@ -172,10 +165,7 @@ class SecondOrderCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             off = off_the_line(levels, self.signals_[:, n])
             outliers.update(number for number, _ in off)
             doubts += [
-                f"Standard {number} is off the line of {analyte}: it is labelled "
-                f"{levels[number]:.3g} but reads as {found:.3g}. Correct its label, or leave it "
-                "out and fit again."
-                for number, found in off
+                describe_outlier(number, analyte, levels[number], found) for number, found in off
             ]
             if (forms := np.sum(self.owners_ == n)) > 1 and not np.ptp(levels) and trilinear:
                 doubts.append(

@@ -1,4 +1,4 @@
-"""Checks on the standards' concentrations."""
+"""Checks on the standards, their concentrations and the count of interferents."""
 
 from itertools import combinations
 from typing import Any
@@ -7,10 +7,29 @@ import numpy as np
 from sklearn.utils import check_array
 
 from tricalib._typing import Array
+from tricalib._validation import check_count, check_option
 from tricalib.algebra._matching import unit_columns
 
 # Proportional levels that were rounded to three digits still differ by this angle.
 _PROPORTIONAL = 5e-3
+
+
+def check_interferents(value: Any) -> int | None:
+    """The stated number of interferents, or None for "auto"."""
+    if isinstance(value, str):
+        check_option(value, "n_interferents, unless an integer,", ["auto"])
+        return None
+    check_count(value, 'n_interferents, unless "auto",', minimum=0)
+    return int(value)
+
+
+def check_signal(standards: Array) -> None:
+    """Refuse standards that are all zero."""
+    if not any(np.any(np.abs(sample) > 0) for sample in standards):
+        raise ValueError(
+            "The standards are all zero, so there is nothing to calibrate. Check how they "
+            "were read and whether a blank was subtracted from itself."
+        )
 
 
 def check_concentrations(y: Any, n_standards: int) -> tuple[Array, list[str], bool]:

@@ -23,6 +23,7 @@ from tricalib.calibration._residual_fit import (
     RankFit,
     Stack,
     information,
+    less_model,
     without,
 )
 
@@ -112,7 +113,7 @@ def _hidden(
     so a chi-square test there sees far less than the largest singular value needs.
     """
     free_a, free_b = without(fit.P, cores.A), without(fit.Q, cores.B)
-    E = cores.X - (cores.A * fit.c[:, None]) @ cores.B.mT
+    E = less_model(cores.X, cores.A, cores.B, fit.c)
     along_b, along_a = without(fit.P, E @ free_b), without(fit.Q, E.mT @ free_a)
     N = fit.c.shape[1]
     to_a, to_b = (np.linalg.inv(F.mT @ F + 1e-12 * np.eye(N)) for F in (free_a, free_b))

@@ -175,6 +175,24 @@ def off_the_line(levels: Array, signal: Array) -> list[tuple[int, float]]:
     return [(number, found) for number, matters, found in suspects[:proven] if matters]
 
 
+def describe_outlier(number: int, analyte: str, labelled: float, found: float) -> str:
+    """What to tell the user of a standard that is off its line."""
+    return (
+        f"Standard {number} is off the line of {analyte}: it is labelled {labelled:.3g} but "
+        f"reads as {found:.3g}. Correct its label, or leave it out and fit again."
+    )
+
+
+def beyond_noise(variance: Array, expected: Array, freedom: Array | int) -> Array:
+    """Whether a variance exceeds what noise explains, at the 5 % level."""
+    return variance > expected * chdtri(freedom, 0.05) / freedom
+
+
+def widening(freedom: Array | int) -> Array:
+    """Student's factor on a variance that few standards know poorly; at most twofold in error."""
+    return np.minimum(stdtrit(freedom, 0.975) / 1.96, 2) ** 2
+
+
 def find_owners(scores: Array, levels: Array) -> Array:
     """The analyte of each component, or -1, from the standards' scores.
 

@@ -3,17 +3,13 @@
 import numpy as np
 
 from tricalib._typing import Array
-from tricalib.algebra._contractions import inverse_gram, least_squares_scores
+from tricalib.algebra._contractions import inverse_gram, least_squares_scores, row_products
 from tricalib.calibration._counting import Choice, Verdict, choose, judge
 from tricalib.calibration._reference import Reference
 from tricalib.calibration._residual_fit import Cores, RankFit, information, without
 from tricalib.decomposition._trilinear import interpolated
 
 _MAX_SWEEPS = 60
-
-
-def _pairs(F: Array, G: Array) -> Array:
-    return (F[:, :, None] * G[:, None, :]).reshape(len(F), -1)
 
 
 def _half_sweep(
@@ -26,10 +22,10 @@ def _half_sweep(
     """
     (I, N), R = A.shape, Q.shape[1]
     weight, X = np.where(observed, 1, pull), np.where(observed, X, guess)
-    inverse = np.linalg.inv((weight @ _pairs(Q, Q)).reshape(I, R, R) + 1e-12 * np.eye(R))
-    cross = (weight @ _pairs(Q, B)).reshape(I, R, N) * A[:, None]
+    inverse = np.linalg.inv((weight @ row_products(Q, Q)).reshape(I, R, R) + 1e-12 * np.eye(R))
+    cross = (weight @ row_products(Q, B)).reshape(I, R, N) * A[:, None]
     taken, on_Q = inverse @ cross, (weight * X) @ Q
-    normal = ((weight @ _pairs(B, B)) * _pairs(A, A)).sum(axis=0).reshape(N, N)
+    normal = ((weight @ row_products(B, B)) * row_products(A, A)).sum(axis=0).reshape(N, N)
     normal -= cross.reshape(-1, N).T @ taken.reshape(-1, N)
     right = (((weight * X) @ B) * A).sum(axis=0) - on_Q.ravel() @ taken.reshape(-1, N)
     c = inverse_gram(normal) @ right

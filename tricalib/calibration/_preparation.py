@@ -51,7 +51,7 @@ def prepare(estimator: Any, X: Array, levels: Array, options: Options) -> Prepar
     reference = fit_reference(X, levels, stated)
     held, count = reference.scores.shape[1], options.n_interferents
     design = choose_design(levels, reference.signals, options.fit_intercept)
-    reader: LeastSquares | Method = LeastSquares(reference, design, count)
+    reader: LeastSquares | Method = LeastSquares(reference, count)
     limit = min(X.shape[1:]) - 1
     if count and count > limit:
         raise ValueError(
@@ -72,7 +72,7 @@ def prepare(estimator: Any, X: Array, levels: Array, options: Options) -> Prepar
     if estimator is not None or options.pooled:
         method = PARAFAC() if estimator is None else clone(estimator)
         resolver = Trilinear(method, np.array(X, dtype=np.float64), reference, count is None)
-        screen = LeastSquares(reference, design, None)
+        screen = LeastSquares(reference, None)
         reader = Method(resolver, design, count, screen, getattr(method, "least_squares", False))
     slope = np.abs(design.fit(reference.signals).slope)
     quantifier = Quantifier(

@@ -106,7 +106,8 @@ def _solve(matrix: Array, vector: Array) -> Array:
     return np.linalg.solve(matrix, vector[..., None])[..., 0]
 
 
-def _residual(X: Array, A: Array, B: Array, c: Array) -> Array:
+def less_model(X: Array, A: Array, B: Array, c: Array) -> Array:
+    """What the scores ``c`` leave of each core."""
     return X - (A * c[:, None]) @ B.mT
 
 
@@ -117,7 +118,7 @@ def plain_scores(cores: Cores, X: Array) -> Array:
 
 def evaluate(cores: Cores, c: Array, rank: int) -> RankFit:
     """The best interferents for given scores: the leading singular triplets of the rest."""
-    E = _residual(cores.X, cores.A, cores.B, c)
+    E = less_model(cores.X, cores.A, cores.B, c)
     squares, Q = np.linalg.eigh(E.mT @ E)
     squares, Q = np.maximum(squares[:, ::-1], 0), Q[:, :, : -rank - 1 : -1].copy()
     S = np.sqrt(squares[:, :rank])
@@ -134,7 +135,7 @@ def fit_rank(cores: Cores, c: Array, rank: int, n_cells: int) -> RankFit:
     now = fit[active]
     for _ in range(_MAX_STEPS):
         A, B = without(now.P, cores.A), without(now.Q, cores.B)
-        gradient = _diagonal(_residual(cores.X, cores.A, cores.B, now.c), A, B)
+        gradient = _diagonal(less_model(cores.X, cores.A, cores.B, now.c), A, B)
         step = _solve(information(A, B), gradient)
         promised = np.vecdot(step, gradient)
         # A hundredth of the noise's variance moves the scores by a tenth of their error.
@@ -183,14 +184,14 @@ def _update_profiles(
     normal = (now.mixing.mT @ weighted) * (other.mT @ other) + free.mT @ free
     normal += (1e-13 * normal + _TINY) * np.eye(len(gram))
     own = (own0 @ (weighted * (other0.mT @ other)) + X @ free) @ np.linalg.inv(normal)
-    images = _residual(X, own, other, now.c) @ Q
+    images = less_model(X, own, other, now.c) @ Q
     return own, np.linalg.qr(images)[0] * Q.any(axis=1, keepdims=True)
 
 
 def _joint_loss(cores: Cores, now: Joint, gram: Array) -> Array:
     """The joint sum of squares, less a constant."""
     kept = ((now.mixing.mT @ gram @ now.mixing) * information(now.A, now.B)).sum(axis=(1, 2))
-    E = without(now.P, _residual(cores.X, now.A, now.B, now.c))
+    E = without(now.P, less_model(cores.X, now.A, now.B, now.c))
     return (without(now.Q, E.mT) ** 2).sum(axis=(1, 2)) - kept
 
 

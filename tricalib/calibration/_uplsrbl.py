@@ -5,13 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtri, stdtrit
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tricalib._typing import Array, SampleShape
-from tricalib._validation import check_count, check_option, check_samples
+from tricalib._validation import check_count, check_samples
 from tricalib.algebra._matching import unit_columns
 from tricalib.algebra._noise import noise_edge
 from tricalib.algebra._threads import blas_threads
@@ -22,9 +21,19 @@ from tricalib.calibration._bilinearisation import (
     bilinearise,
     loading_variance,
 )
-from tricalib.calibration._concentrations import check_concentrations
+from tricalib.calibration._concentrations import (
+    check_concentrations,
+    check_interferents,
+    check_signal,
+)
 from tricalib.calibration._flags import Flag, warn_of_grave_flags
-from tricalib.calibration._line import POOR_LINE, off_the_line
+from tricalib.calibration._line import (
+    POOR_LINE,
+    beyond_noise,
+    describe_outlier,
+    off_the_line,
+    widening,
+)
 from tricalib.calibration._readings import Components
 from tricalib.calibration._unfolded_pls import count_forms, fit_latent
 from tricalib.exceptions import CalibrationWarning
@@ -101,16 +110,13 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _count(self) -> int | None:
         check_count(self.max_iter, "max_iter")
-        if isinstance(self.n_interferents, str):
-            check_option(self.n_interferents, "n_interferents, unless an integer,", ["auto"])
-            return None
-        check_count(self.n_interferents, 'n_interferents, unless "auto",', minimum=0)
-        if self.n_interferents >= min(self.sample_shape_):
+        count = check_interferents(self.n_interferents)
+        if count is not None and count >= min(self.sample_shape_):
             raise ValueError(
                 f"{self.n_interferents} interferents would absorb the whole of a sample of shape "
                 f'{self.sample_shape_}. Lower n_interferents, or use "auto".'
             )
-        return int(self.n_interferents)
+        return count
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn the latent variables from the standards.
@@ -156,11 +162,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _check_standards(self, X: Array, levels: Array) -> None:
         n = levels.shape[1]
-        if not X.any():
-            raise ValueError(
-                "The standards are all zero, so there is nothing to calibrate. Check how they "
-                "were read and whether a blank was subtracted from itself."
-            )
+        check_signal(X)
         if np.linalg.matrix_rank(unit_columns(levels), rtol=1e-3) < n:
             raise ValueError(
                 f"The {len(X)} standards do not vary the {n} analytes independently, so PLS "
@@ -173,10 +175,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
 
     def _excess_scatter(self, Y: Array) -> Array:
-        """The variance of cross-validation beyond what noise explains, where that is proven.
-
-        Few standards know it poorly, so it grows by Student's factor, at most twofold in error.
-        """
+        """The variance of cross-validation beyond what noise explains, where that is proven."""
         latent = self._latent
         checked = ~np.isnan(latent.left_out[:, 0])
         if not checked.any():
@@ -185,8 +184,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         variance = room @ (latent.left_out - Y)[checked] ** 2 / checked.sum()
         expected = (latent.noise * latent.gain) ** 2
         freedom = max(len(Y) - self.n_components_, 1)
-        proven = variance > expected * chdtri(freedom, 0.05) / freedom
-        return proven * (variance - expected) * min(stdtrit(freedom, 0.975) / 1.96, 2) ** 2
+        return beyond_noise(variance, expected, freedom) * (variance - expected) * widening(freedom)
 
     def _examine_standards(self) -> list[str]:
         """Set the outliers; return what the user should know of the standards."""
@@ -216,12 +214,7 @@ class UPLSRBL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             # One wrong standard spoils its neighbours' predictions, so only the worst is named.
             off = sorted(off_the_line(levels, found), key=lambda o: abs(o[1] - levels[o[0]]))[-1:]
             outliers.update(rows[at] for at, _ in off)
-            doubts += [
-                f"Standard {rows[at]} is off the line of {analyte}: it is labelled "
-                f"{levels[at]:.3g} but reads as {found[at]:.3g}. Correct its label, or leave it "
-                "out and fit again."
-                for at, _ in off
-            ]
+            doubts += [describe_outlier(rows[at], analyte, levels[at], found[at]) for at, _ in off]
             self._poor[n] = np.linalg.norm(found - levels) > POOR_LINE * np.linalg.norm(levels)
             if self._poor[n] and not off:
                 doubts.append(

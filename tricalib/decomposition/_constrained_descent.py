@@ -13,7 +13,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from tricalib._typing import Array
 from tricalib.algebra._constrained import nnls, unimodal_regression
-from tricalib.algebra._contractions import contract, reconstruct
+from tricalib.algebra._contractions import contract, reconstruct, row_products
 
 _OTHERS = (1, 2), (0, 2), (0, 1)
 _ROUNDING = 1e-15
@@ -57,10 +57,6 @@ class State(NamedTuple):
         return [F * self.sizes if m == axis else F for m, F in enumerate(self.factors)]
 
 
-def _pairs(F: Array) -> Array:
-    return (F[:, :, None] * F[:, None, :]).reshape(len(F), -1)
-
-
 class Problem:
     """An array, with NaN for missing cells, and the constraints on its model."""
 
@@ -91,7 +87,7 @@ class Problem:
         products, N = contract(self.X, axis, first, second), first.shape[1]
         if self.weights is None:
             return (first.T @ first) * (second.T @ second), products
-        first, second = _pairs(first), _pairs(second)
+        first, second = row_products(first, first), row_products(second, second)
         if not self.shared:
             grams = contract(self.weights, axis, first, second)
         elif axis == 0:
@@ -224,7 +220,9 @@ class _Linearised:
         if self.problem.weights is None:
             inner = (Fc.T @ Fc)[None, :, None, :]
         else:
-            inner = self.problem.weights.transpose(a, b, c).reshape(-1, len(Fc)) @ _pairs(Fc)
+            inner = self.problem.weights.transpose(a, b, c).reshape(-1, len(Fc)) @ row_products(
+                Fc, Fc
+            )
             inner = inner.reshape(len(Fa), len(Fb), N, N).transpose(0, 2, 1, 3)
         left = self.free[a][:, :, None, None] * Fa[:, None, None, :]
         right = Fb.T[:, :, None] * self.free[b]
